@@ -1,0 +1,63 @@
+"""The papers' voxel phantoms, shared by the validation tables and the tests."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from smsi_bidsapp.simulate import fibre_signal, isotropic_signal
+from smsi_bidsapp.simulate.protocols import spread_directions
+
+HUYNH_AXIAL, HUYNH_RADIAL = 1.7, 0.435
+HUYNH_CASES = {1: (0.5, 1.1), 2: (0.7, 1.0), 3: (0.3, 1.3), 4: (0.3, 1.1)}
+
+
+def micro_fa(axial, radial):
+    return (axial - radial) / np.sqrt(axial**2 + 2 * radial**2)
+
+
+HUYNH_UFA = micro_fa(HUYNH_AXIAL, HUYNH_RADIAL / 2)
+
+
+def huynh_phantom(acquisition, rng, count=1000, viso=0.0, bundles=1, vic=0.5):
+    """Huynh et al. 2020, Eq. 26, with evenly spread bundles, turned at random in each voxel."""
+    axes = np.eye(3)[:bundles] if bundles <= 3 else spread_directions(bundles)
+    directions = np.einsum("vij,bj->vbi", Rotation.random(count, rng=rng).as_matrix(), axes)
+    sticks = fibre_signal(acquisition, directions, HUYNH_AXIAL, 0).mean(axis=1)
+    zeppelins = fibre_signal(acquisition, directions, HUYNH_AXIAL, HUYNH_RADIAL).mean(axis=1)
+    tissue = vic * sticks + (1 - vic) * zeppelins
+    return (1 - viso) * tissue + viso * isotropic_signal(acquisition, 3.0)
+
+
+def huynh_case(acquisition, case, count=1000):
+    """Two isotropic pools whose mean signal mimics a zeppelin's (their Fig. 12)."""
+    return np.tile(isotropic_signal(acquisition, HUYNH_CASES[case]).mean(axis=0), (count, 1))
+
+
+def watson_fibres(axis, kappa, rng, count=600):
+    """Fibre directions drawn from a Watson distribution, stratified in both angles."""
+    grid = np.linspace(0, 1, 4001)
+    cumulative = np.cumsum(np.exp(kappa * (grid**2 - 1)))
+    cosine = np.interp((np.arange(count) + 0.5) / count, cumulative / cumulative[-1], grid)
+    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5)) + rng.uniform(0, 2 * np.pi)
+    frame = np.linalg.svd(axis[None])[2]
+    sine = np.sqrt(1 - cosine**2)
+    return np.column_stack([cosine, sine * np.cos(azimuth), sine * np.sin(azimuth)]) @ frame
+
+
+def random_tissue(acquisition, rng, count=1000):
+    """Sticks, zeppelins and three isotropic pools around one to three random Watson bundles."""
+    anisotropic = np.clip(rng.uniform(-0.1, 1.15, count), 0, 1)
+    share = np.clip(rng.uniform(-0.1, 0.9, count), 0, 1)
+    axial, radial = rng.uniform(1.5, 2.0, count), rng.uniform(0.3, 0.9, count)
+    signal = np.zeros((count, len(acquisition)))
+    for v in range(count):
+        for weight in rng.dirichlet(np.ones(rng.integers(1, 4))):
+            kappa = np.exp(rng.uniform(np.log(4), np.log(200)))
+            fibres = watson_fibres(rng.normal(size=3), kappa, rng, 150)
+            sticks = fibre_signal(acquisition, fibres, axial[v], 0)
+            zeppelins = fibre_signal(acquisition, fibres, axial[v], radial[v])
+            tissue = (share[v] * sticks + (1 - share[v]) * zeppelins).mean(axis=0)
+            signal[v] += anisotropic[v] * weight * tissue
+        pools = isotropic_signal(acquisition, [3.0, *rng.uniform(0.2, 1.4, 2)])
+        signal[v] += (1 - anisotropic[v]) * rng.dirichlet(np.ones(3)) @ pools
+    truth = {"viso": 1 - anisotropic, "vic": share, "ufaide": micro_fa(axial, (1 - share) * radial)}
+    return signal, truth

@@ -1,0 +1,1 @@
+"""Arguments, logging and exit codes."""

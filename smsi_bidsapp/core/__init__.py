@@ -1,0 +1,1 @@
+"""Acquisitions, harmonics, kernels and solvers that the estimators share."""

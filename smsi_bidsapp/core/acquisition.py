@@ -1,0 +1,256 @@
+"""The diffusion encoding of a scan, and its grouping into shells."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.types import Array
+
+DEFAULT_B0_THRESHOLD = 100.0
+ZERO_NORM = 1e-3
+_NORM_TOLERANCE = 0.05
+_SHAPE_TOLERANCE = 0.05
+_LARGEST_B = 1e6
+_SHAPE_NAMES = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
+
+
+@dataclass(frozen=True, eq=False)
+class Shell:
+    """Volumes that share a b-value (s/mm²) and a b-tensor shape."""
+
+    b: float
+    shape: float
+    volumes: Array
+    spread: float
+
+    @property
+    def count(self) -> int:
+        return len(self.volumes)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.shape > 1 - _SHAPE_TOLERANCE
+
+    @property
+    def encoding(self) -> str:
+        for shape, name in _SHAPE_NAMES.items():
+            if abs(self.shape - shape) < _SHAPE_TOLERANCE:
+                return name
+        return f"bΔ = {self.shape:.2f}"
+
+    def __str__(self) -> str:
+        encoding = "" if self.is_linear else f" ({self.encoding})"
+        return f"{self.count} at b = {self.b:.0f}{encoding}"
+
+
+class Acquisition:
+    """b-values in s/mm², unit vectors and b-tensor shapes (bΔ), one of each per volume.
+
+    Fitted directions come out in the frame of `bvecs`. For planar encoding the vector is the
+    plane's normal. Volumes with b below `b0_threshold` count as unweighted.
+    """
+
+    def __init__(
+        self,
+        bvals: ArrayLike,
+        bvecs: ArrayLike,
+        bshapes: ArrayLike | None = None,
+        *,
+        b0_threshold: float = DEFAULT_B0_THRESHOLD,
+    ) -> None:
+        self.b0_threshold = float(b0_threshold)
+        self.bvals = _checked_bvals(bvals)
+        self.is_b0 = (self.bvals < self.b0_threshold) | (self.bvals == 0)
+        if not self.is_b0.any():
+            raise DataError(
+                f"there is no b0 volume: the lowest b-value is {self.bvals.min():g} s/mm² and the "
+                f"b0 threshold is {self.b0_threshold:g}. Raise the threshold (--b0-threshold) if "
+                "that volume can serve as the reference."
+            )
+        self.bshapes = _checked_shapes(bshapes, len(self.bvals))
+        needs_vector = ~self.is_b0 & ~is_spherical(self.bshapes)
+        self.bvecs = _checked_vectors(bvecs, needs_vector)
+        for array in (self.bvals, self.bvecs, self.bshapes, self.is_b0):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_dipy(cls, gtab: Any, *, b0_threshold: float | None = None) -> "Acquisition":
+        """Convert a DIPY `GradientTable`, with its b-tensors if it has any."""
+        if b0_threshold is None:
+            # DIPY's threshold is inclusive, and its default would make HCP 7T's b0 a shell.
+            b0_threshold = max(DEFAULT_B0_THRESHOLD, np.nextafter(gtab.b0_threshold, np.inf))
+        if getattr(gtab, "btens", None) is None:
+            return cls(gtab.bvals, gtab.bvecs, b0_threshold=b0_threshold)
+        return cls(*_axisymmetric_form(np.asarray(gtab.btens)), b0_threshold=b0_threshold)
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    def __repr__(self) -> str:
+        return f"Acquisition({self})"
+
+    def __str__(self) -> str:
+        return ", ".join([f"{self.b0.count} b0", *map(str, self.shells)])
+
+    def subset(self, volumes: ArrayLike) -> "Acquisition":
+        """The acquisition of some volumes, given as indices or as a boolean mask."""
+        keep = np.asarray(volumes)
+        return Acquisition(
+            self.bvals[keep], self.bvecs[keep], self.bshapes[keep], b0_threshold=self.b0_threshold
+        )
+
+    @cached_property
+    def b0(self) -> Shell:
+        """The unweighted volumes."""
+        return self._shell(np.flatnonzero(self.is_b0), shape=1.0)
+
+    @cached_property
+    def shells(self) -> tuple[Shell, ...]:
+        """The weighted volumes, clustered by shape and then by b, in order of b."""
+        weighted = np.flatnonzero(~self.is_b0)
+        shells = [
+            self._shell(volumes, float(self.bshapes[volumes].mean()))
+            for same_shape in _clusters(weighted, self.bshapes, np.full(len(self), 0.04))
+            for volumes in _clusters(same_shape, self.bvals, _shell_gap(self.bvals))
+        ]
+        return tuple(sorted(shells, key=lambda shell: (round(shell.b, -1), -shell.shape)))
+
+    @property
+    def groups(self) -> tuple[Shell, ...]:
+        """The b0 volumes, then the shells."""
+        return (self.b0, *self.shells)
+
+    @cached_property
+    def group_of_volume(self) -> Array:
+        """For each volume, its index in `groups`."""
+        labels = np.zeros(len(self), dtype=np.int64)
+        for index, group in enumerate(self.groups):
+            labels[group.volumes] = index
+        return labels
+
+    @property
+    def group_b(self) -> Array:
+        """b of each group in ms/µm², the unit that goes with diffusivities in µm²/ms."""
+        return np.array([group.b for group in self.groups]) / 1000
+
+    @property
+    def group_shapes(self) -> Array:
+        return np.array([group.shape for group in self.groups])
+
+    @property
+    def group_counts(self) -> Array:
+        return np.array([group.count for group in self.groups])
+
+    @property
+    def btensors(self) -> Array:
+        """B = b[(1 − bΔ)I/3 + bΔ ggᵀ] in s/mm²; isotropic where there is no vector."""
+        shapes = (self.bshapes * self.bvecs.any(axis=1))[:, None, None]
+        outer = self.bvecs[:, :, None] * self.bvecs[:, None, :]
+        return self.bvals[:, None, None] * ((1 - shapes) * np.eye(3) / 3 + shapes * outer)
+
+    def volumes_of(self, shells: Iterable[Shell]) -> Array:
+        """Indices of the b0 volumes and of `shells`, in acquisition order."""
+        return np.sort(np.concatenate([self.b0.volumes, *(shell.volumes for shell in shells)]))
+
+    def _shell(self, volumes: Array, shape: float) -> Shell:
+        bvals = np.sort(self.bvals[volumes])
+        return Shell(float(bvals.mean()), shape, np.sort(volumes), float(np.ptp(bvals)))
+
+
+def is_spherical(shapes: Array) -> Array:
+    return np.abs(shapes) < _SHAPE_TOLERANCE
+
+
+def name_volumes(selected: Array) -> str:
+    """'volumes 3, 7 (counting from 0)' for a boolean mask."""
+    indices = np.flatnonzero(selected)
+    listed = ", ".join(map(str, indices[:10])) + (", …" if len(indices) > 10 else "")
+    return f"volume{'s' * (len(indices) > 1)} {listed} (counting from 0)"
+
+
+def _shell_gap(bvals: Array) -> Array:
+    """Wider than scanners' jitter, narrower than the closest shells in use (100 apart)."""
+    return np.maximum(np.clip(0.2 * bvals, 30, 80), 0.02 * bvals)
+
+
+def _clusters(indices: Array, values: Array, gaps: Array) -> list[Array]:
+    ordered = indices[np.argsort(values[indices], kind="stable")]
+    breaks = np.flatnonzero(np.diff(values[ordered]) > gaps[ordered[:-1]]) + 1
+    return np.split(ordered, breaks) if len(ordered) else []
+
+
+def _checked_bvals(bvals: ArrayLike) -> Array:
+    values = np.atleast_1d(np.array(bvals, dtype=float).squeeze())
+    if values.ndim != 1 or not values.size:
+        raise DataError(f"b-values must be one number per volume, not of shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise DataError(f"the b-value is NaN or infinite for {name_volumes(~np.isfinite(values))}.")
+    if (values < 0).any():
+        raise DataError(f"the b-value is negative for {name_volumes(values < 0)}.")
+    largest = values.max()
+    if largest > _LARGEST_B:
+        raise DataError(
+            f"b-values reach {largest:g}, which looks like s/m². Divide by 1e6 to get s/mm²."
+        )
+    if 0 < largest < 40 and (values.min() == 0 or largest > 10 * values.min()):
+        raise DataError(
+            f"b-values reach only {largest:g}, which looks like ms/µm². "
+            "Multiply by 1000 to get s/mm²."
+        )
+    return values
+
+
+def _checked_shapes(bshapes: ArrayLike | None, count: int) -> Array:
+    if bshapes is None:
+        return np.ones(count)
+    shapes = np.array(bshapes, dtype=float).ravel()
+    if len(shapes) != count:
+        raise DataError(f"there are {count} b-values but {len(shapes)} b-tensor shapes.")
+    valid = (shapes >= -0.5 - _SHAPE_TOLERANCE) & (shapes <= 1 + _SHAPE_TOLERANCE)
+    if not valid.all():
+        raise DataError(
+            f"the b-tensor shape must lie between -0.5 (planar) and 1 (linear), "
+            f"and does not for {name_volumes(~valid)}."
+        )
+    return np.clip(shapes, -0.5, 1)
+
+
+def _checked_vectors(bvecs: ArrayLike, needed: Array) -> Array:
+    vectors = np.atleast_2d(np.array(bvecs, dtype=float))
+    if vectors.ndim == 2 and vectors.shape[1] != 3:
+        vectors = vectors.T
+    if vectors.ndim != 2 or vectors.shape[1] != 3:
+        raise DataError(f"b-vectors must have three components, not shape {np.shape(bvecs)}.")
+    if len(vectors) != len(needed):
+        raise DataError(f"there are {len(needed)} b-values but {len(vectors)} b-vectors.")
+    finite = np.isfinite(vectors).all(axis=1)
+    if (needed & ~finite).any():
+        raise DataError(f"the b-vector is NaN or infinite for {name_volumes(needed & ~finite)}.")
+    vectors[~finite] = 0
+    norms = np.linalg.norm(vectors, axis=1)
+    if (wrong := needed & (np.abs(norms - 1) > _NORM_TOLERANCE)).any():
+        raise DataError(
+            f"the b-vector's length is {norms[wrong][0]:.3g}, not 1, for {name_volumes(wrong)}. "
+            "If length encodes a lower b, multiply each b-value by the squared length and "
+            "normalise the vectors; if these are trace images, remove them."
+        )
+    return np.ascontiguousarray(vectors / np.where(norms > ZERO_NORM, norms, np.inf)[:, None])
+
+
+def _axisymmetric_form(btensors: Array) -> tuple[Array, Array, Array]:
+    """b, symmetry axis and bΔ of each b-tensor."""
+    values, vectors = np.linalg.eigh(btensors)
+    bvals = values.sum(axis=1)
+    scaled = values / np.where(bvals > 0, bvals, 1)[:, None]
+    lower_gap, upper_gap = np.diff(scaled, axis=1).T
+    if (skewed := np.minimum(lower_gap, upper_gap) > _SHAPE_TOLERANCE).any():
+        raise DataError(f"the b-tensor is not axially symmetric for {name_volumes(skewed)}.")
+    rows, axis = np.arange(len(bvals)), np.where(upper_gap >= lower_gap, 2, 0)
+    shapes = np.where(bvals > 0, (3 * scaled[rows, axis] - 1) / 2, 1)
+    axes = vectors[rows, :, axis] * (bvals > 0)[:, None]
+    return np.round(bvals, 6), axes, np.round(shapes, 9)

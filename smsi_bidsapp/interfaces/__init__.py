@@ -1,0 +1,1 @@
+"""Thin Nipype nodes: read files, call the library, write files."""

@@ -1,0 +1,1 @@
+"""BIDS discovery, images, gradient files and the derivatives writer."""

@@ -1,0 +1,183 @@
+"""The interface that every estimator shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smsi_bidsapp.core.acquisition import Acquisition, Shell
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.parallel import single_blas_thread, spans
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.declaration import Option, Parameter, resolve_options
+from smsi_bidsapp.models.voxels import CHUNK_SIZE, Chunk, Voxels
+
+# One row per voxel. Names that are not parameters are kept for `predict`, or, when they start
+# with "flag_", counted for quality control.
+Values = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """An estimator made ready for one data set, and what it chose on the way."""
+
+    fit_chunk: Callable[[Chunk], Values]
+    details: dict[str, Any] = field(default_factory=dict)
+    chunk_size: int = CHUNK_SIZE
+
+
+class Estimator(ABC):
+    """`Estimator(acquisition, **options).fit(data)`.
+
+    The constructor raises `DataError`, saying what is missing, if the acquisition cannot
+    support the estimator.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    needs: ClassVar[str]
+    methods: ClassVar[str]
+    caveat: ClassVar[str]
+    declared_parameters: ClassVar[tuple[Parameter, ...]]
+    declared_options: ClassVar[tuple[Option, ...]] = ()
+    in_default_recipe: ClassVar[bool] = True
+
+    def __init__(self, acquisition: Acquisition, **options: Any) -> None:
+        if not isinstance(acquisition, Acquisition):
+            raise TypeError("expected an Acquisition; for DIPY use Acquisition.from_dipy(gtab).")
+        self.acquisition = acquisition
+        self.options = resolve_options(self.name, self.declared_options, options)
+        try:
+            self.shells = tuple(self._select_shells())
+        except DataError as error:
+            raise DataError(f"{self.title} {error} The scan has {acquisition}.") from None
+        self._volumes = acquisition.volumes_of(self.shells)
+        self._used = acquisition.subset(self._volumes)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The maps that a fit gives with these options."""
+        return self.declared_parameters
+
+    def fit(
+        self,
+        data: ArrayLike,
+        mask: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        *,
+        magnitude: bool | None = None,
+        threads: int = 1,
+    ) -> "Fit":
+        """Fit every voxel of `mask`, or without one every voxel that has signal.
+
+        `data` has the volumes on its last axis and is never changed. `sigma` is the noise in
+        `data`, as a number or a map; without it, it is estimated where it is needed.
+        `magnitude` says whether the data still has its Rician floor; by default that is told
+        from the absence of negative values.
+        """
+        with single_blas_thread():
+            voxels = Voxels(
+                data, self.acquisition, self._volumes,
+                mask=mask, sigma=sigma, magnitude=magnitude, threads=threads,
+            )  # fmt: skip
+            solver = self._prepare(voxels)
+            return Fit(self, voxels, self._solve(voxels, solver), solver.details)
+
+    def _solve(self, voxels: Voxels, solver: Solver) -> Values:
+        def run(chunk: Chunk) -> tuple[Array, Values]:
+            with np.errstate(all="ignore"):
+                return chunk.rows, {**solver.fit_chunk(chunk), "b0_mean": chunk.s0}
+
+        # A made-up voxel gives the outputs their shapes even when no real one is usable.
+        probe = np.exp(-self._used.bvals[None] / 1000)
+        _, shapes = run(Chunk(np.zeros(1, dtype=int), probe, np.ones(1), np.full(1, 0.02)))
+        values = {
+            name: np.full((len(voxels), *value.shape[1:]), np.nan, dtype=np.float32)
+            for name, value in shapes.items()
+        }
+        for rows, result in voxels.map(run, solver.chunk_size):
+            for name, value in result.items():
+                values[name][rows] = np.where(np.abs(value) < 1e38, value, np.nan)
+        return values
+
+    @abstractmethod
+    def _select_shells(self) -> list[Shell]:
+        """The shells to fit. Raises DataError with a sentence that starts 'needs'."""
+
+    @abstractmethod
+    def _prepare(self, voxels: Voxels) -> Solver:
+        """Do whatever is done once per data set."""
+
+    @abstractmethod
+    def _predict(self, values: Values) -> Array:
+        """The signal over the mean b0 for every volume of `self.acquisition`."""
+
+
+class Fit(Mapping[str, Array]):
+    """Maps by name: float32, 0 outside the mask, NaN inside it where there is no estimate."""
+
+    def __init__(
+        self, estimator: Estimator, voxels: Voxels, values: Values, details: dict[str, Any]
+    ) -> None:
+        self.estimator = estimator
+        self.details = details
+        self._names = [parameter.name for parameter in estimator.parameters]
+        self._shape, self._positions, self._values = voxels.shape, voxels.positions, values
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise KeyError(f"{name!r} is not one of {', '.join(self._names)}")
+        return self._as_image(self._values[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Voxels in the mask, voxels with unusable data, and voxels with each kind of trouble."""
+        b0_mean = self._values["b0_mean"]
+        return {
+            "voxels": len(b0_mean),
+            "unusable": int(np.isnan(b0_mean).sum()),
+            **{
+                name.removeprefix("flag_"): int(np.nansum(flags, dtype=np.float64))
+                for name, flags in self._values.items()
+                if name.startswith("flag_")
+            },
+        }
+
+    def predict(self) -> Array:
+        """The fitted signal in the data's shape and units.
+
+        Spherical-mean estimators predict each volume's shell mean. Volumes that the model does
+        not describe are NaN.
+        """
+        b0_mean = self._values["b0_mean"]
+        signal = np.empty((len(b0_mean), len(self.estimator.acquisition)), dtype=np.float32)
+        with np.errstate(all="ignore"):
+            for span in spans(len(b0_mean), CHUNK_SIZE):
+                rows = {name: v[span].astype(np.float64) for name, v in self._values.items()}
+                signal[span] = self.estimator._predict(rows) * b0_mean[span, None]
+        return self._as_image(signal)
+
+    def _as_image(self, rows: Array) -> Array:
+        image = np.zeros((*(self._shape or (1,)), *rows.shape[1:]), dtype=np.float32)
+        image[self._positions] = rows
+        return image.reshape((*self._shape, *rows.shape[1:]))
+
+
+def relative_error(observed: Array, predicted: Array) -> Array:
+    """The `nrmse` of each row."""
+    residual = observed - predicted
+    return np.sqrt(
+        np.einsum("ij,ij->i", residual, residual) / np.einsum("ij,ij->i", observed, observed)
+    )

@@ -1,0 +1,45 @@
+"""What estimators need of an acquisition. Each refusal continues '<estimator> …'."""
+
+from smsi_bidsapp.core.acquisition import Acquisition, Shell
+from smsi_bidsapp.core.errors import DataError
+
+# Below this b (s/mm²) a shell says next to nothing about the signal's curvature.
+_LOWEST_INFORMATIVE_B = 250
+_DISTINCT_RATIO = 1.2
+
+
+def linear_shells(acquisition: Acquisition, max_b: float = float("inf")) -> list[Shell]:
+    """The linearly encoded shells up to `max_b`, with room for jitter."""
+    if acquisition.shells and not any(shell.is_linear for shell in acquisition.shells):
+        raise DataError("needs linear encoding.")
+    return [shell for shell in acquisition.shells if shell.is_linear and shell.b <= 1.02 * max_b]
+
+
+def distinct_b_count(shells: list[Shell]) -> int:
+    """How many clearly different, informative b-values there are."""
+    count, last = 0, _LOWEST_INFORMATIVE_B / _DISTINCT_RATIO
+    for b in sorted(shell.b for shell in shells):
+        if b >= _DISTINCT_RATIO * last:
+            count, last = count + 1, b
+    return count
+
+
+def require_shells(shells: list[Shell], count: int, directions: int, where: str = "") -> None:
+    """At least `count` distinct b-values, and `directions` weighted volumes in all."""
+    if (found := distinct_b_count(shells)) < count:
+        raise DataError(
+            f"needs at least {count} distinct shells at b ≥ {_LOWEST_INFORMATIVE_B}{where}, "
+            f"and has {found}."
+        )
+    if (total := sum(shell.count for shell in shells)) < directions:
+        raise DataError(f"needs at least {directions} directions in all, and has {total}.")
+
+
+def require_narrow(shells: list[Shell]) -> None:
+    """Averages over a shell mean something only if its b-values agree."""
+    for shell in shells:
+        if shell.spread > max(150, 0.12 * shell.b):
+            raise DataError(
+                f"needs data on shells, but the b-values near {shell.b:.0f} run without a gap "
+                f"over {shell.spread:.0f} s/mm²."
+            )

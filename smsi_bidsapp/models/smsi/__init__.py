@@ -1,0 +1,1 @@
+"""Spherical mean spectrum imaging (Huynh et al. 2020)."""

@@ -1,0 +1,204 @@
+"""The SMSI estimator: its declaration, and the steps in order."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Acquisition, Shell
+from smsi_bidsapp.core.errors import UsageError
+from smsi_bidsapp.core.kernels import FREE_WATER
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.anisotropy import MAI, OCI, AnisotropyIndices
+from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
+from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter, diffusivity
+from smsi_bidsapp.models.requirements import linear_shells, require_narrow, require_shells
+from smsi_bidsapp.models.smsi.atoms import DEFAULT_TAU, Atoms
+from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, simple_voxels
+from smsi_bidsapp.models.smsi.spectrum import Gammas, SpectrumSolver
+from smsi_bidsapp.models.smsi.tissue_prior import describe_prior
+from smsi_bidsapp.models.smsi.totals import SNR_RANGE, TotalsRegression
+from smsi_bidsapp.models.voxels import Chunk, Voxels
+
+MICROSCOPIC = (
+    diffusivity("uad", "µAD", "Microscopic axial diffusivity"),
+    diffusivity("urd", "µRD", "Microscopic radial diffusivity"),
+    diffusivity("umd", "µMD", "Microscopic mean diffusivity", headline=True),
+    Parameter("ufa", "µFA", "Microscopic fractional anisotropy", headline=True),
+)
+_WHOLE_SPECTRUM = (
+    *MICROSCOPIC,
+    Parameter("ucs", "µCs", "Microscopic sphericity"),
+    Parameter("ucl", "µCl", "Microscopic linearity"),
+    MAI,
+    OCI,
+)
+
+
+def without_isotropic(parameter: Parameter) -> Parameter:
+    """The isotropic-diffusion-eliminated (IDE, †) form of an index."""
+    return replace(
+        parameter,
+        name=f"{parameter.name}ide",
+        label=f"{parameter.label}†",
+        description=f"{parameter.description}, without isotropic diffusion",
+        headline=parameter.name == "ufa",
+    )
+
+
+def _gamma(name: str, default: float, penalty: str) -> Option:
+    text = f"{penalty}. auto: chosen in the voxels of highest and lowest FA"
+    return Option(name, default, text, choices=("auto",), bounds=(1e-7, 10))
+
+
+class SMSI(Estimator):
+    """Spherical mean spectrum imaging (Huynh et al. 2020).
+
+    Shell means are decomposed over axially symmetric tensors, S̄(b) = Σ ν_i h̄(b; λ∥_i, λ⊥_i)
+    (Eq. 14), by a reweighted non-negative elastic net (Eq. 25).
+    """
+
+    name = "smsi"
+    title = "SMSI"
+    needs = "Two shells with linear encoding (three or more are better), 20 directions in all"
+    methods = (
+        "The spherical mean spectrum [@huynh2020] was estimated by a reweighted elastic net; the "
+        "sidecars give its start, regularisation and prior."
+    )
+    caveat = (
+        "Fibres spread evenly over many directions read as isotropic, so grey matter's neurites "
+        "count towards v_iso. In one voxel at SNR 20 the data fixes v_ic only to about 0.12, and "
+        "to 0.2 where half of it is isotropic; anything tighter comes from the prior."
+    )
+    declared_parameters = (
+        Parameter("viso", "v_iso", "Isotropic signal fraction", headline=True),
+        Parameter("vaniso", "v_aniso", "Anisotropic signal fraction"),
+        Parameter("vic", "v_ic", "Restricted share of the anisotropic fraction", headline=True),
+        Parameter("vec", "v_ec", "Hindered share of the anisotropic fraction"),
+        *_WHOLE_SPECTRUM,
+        *map(without_isotropic, _WHOLE_SPECTRUM),
+        diffusivity("uadic", "µAD_ic", "Axial diffusivity of the restricted compartment"),
+        diffusivity("urdic", "µRD_ic", "Radial diffusivity of the restricted compartment", 0.3),
+        diffusivity("uadec", "µAD_ec", "Axial diffusivity of the hindered compartment"),
+        diffusivity("urdec", "µRD_ec", "Radial diffusivity of the hindered compartment", 1.5),
+        Parameter("di", "DI", "Degeneracy index: the anisotropic fraction whose fODF is isotropic"),
+        Parameter("spectrum", "Spectrum", "Fraction of each atom (on request)", kind="volumes"),
+        NRMSE,
+    )
+    declared_options = (
+        Option(
+            "start",
+            "learned",
+            "learned: compartment totals from the directional signal guide the elastic net. "
+            "paper: the literal start from the full-signal and low-b spectra, which overestimates "
+            "v_iso",
+            choices=("learned", "paper"),
+        ),
+        Option(
+            "tau",
+            DEFAULT_TAU,
+            "Tortuosity that divides restricted from hindered atoms. auto: from MC-SMT in the "
+            "voxels of highest FA (the corpus callosum)",
+            choices=("auto",),
+            bounds=(1.05, 100),
+        ),
+        _gamma("gamma1", 1e-5, "Lasso penalty"),
+        _gamma("gamma2", 1e-4, "Ridge penalty"),
+        _gamma("gamma3", 1e-3, "Ridge penalty of the full-signal spectrum"),
+        Option("iterations", 3, "Rounds of reweighting", bounds=(1, 50), integer=True),
+        Option("axial_range", (1.5, 2.0), "Lowest and highest λ∥", bounds=(0.05, 4), length=2),
+        Option("free_water", FREE_WATER, "Highest isotropic diffusivity", bounds=(0.1, 4)),
+        Option("spectrum", False, "Also give the spectrum, one volume per atom"),
+        SEED,
+    )
+
+    def __init__(self, acquisition: Acquisition, **options: Any) -> None:
+        super().__init__(acquisition, **options)
+        low, high = self.options["axial_range"]
+        if not low <= high <= self.options["free_water"]:
+            raise UsageError("smsi: axial_range must be in rising order, and at most free_water.")
+        self._atoms = Atoms.on_grid((low, high), self.options["free_water"])
+        self._regressions: dict[bool, TotalsRegression] = {}
+
+    @property
+    def atoms(self) -> Array:
+        """(λ∥, λ⊥) of each volume of the spectrum."""
+        return np.column_stack([self._atoms.axial, self._atoms.radial])
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        wanted = self.options["spectrum"]
+        return tuple(p for p in self.declared_parameters if wanted or p.name != "spectrum")
+
+    def _select_shells(self) -> list[Shell]:
+        shells = linear_shells(self.acquisition)
+        require_narrow(shells)
+        require_shells(shells, 2, 20)
+        return shells
+
+    def _prepare(self, voxels: Voxels) -> Solver:
+        atoms, decomposition = self._atoms, voxels.decomposition
+        regression = self._regression(voxels) if self.options["start"] == "learned" else None
+        solver = SpectrumSolver(decomposition, atoms, regression, self.options["iterations"])
+        tau, gammas = self._calibrate(voxels, solver)
+        anisotropy = AnisotropyIndices(self._used)
+
+        def fit_chunk(chunk: Chunk) -> Values:
+            coefficients, sigma = decomposition(chunk.signal), voxels.noise(chunk)
+            means = coefficients[:, : decomposition.group_count]
+            spectra = solver(coefficients, sigma, gammas)
+            fractions = spectra.fractions
+            indices = atoms.indices(fractions, tau)
+            # Isotropic atoms add nothing to a variance over directions, so OCI† is OCI.
+            variance = anisotropy.aligned_variance(fractions, atoms.axial, atoms.radial)
+            coherence = anisotropy.oci(variance, chunk.signal, means, sigma)
+            undefined = np.where(np.isnan(indices["vic"]), np.nan, 0)
+            fibres = fractions * atoms.anisotropic
+            return {
+                **indices,
+                "mai": anisotropy.mai(variance, fractions, atoms.axial),
+                "maiide": anisotropy.mai(variance, fibres, atoms.axial) + undefined,
+                "oci": coherence + undefined,
+                "ociide": coherence + undefined,
+                "di": spectra.degeneracy,
+                "nrmse": relative_error(means[:, 1:], spectra.means[:, 1:]),
+                "means": spectra.means,
+                **({"spectrum": fractions} if self.options["spectrum"] else {}),
+            }
+
+        details: dict[str, Any] = {"Tau": tau, "Gamma": list(gammas)}
+        if regression:
+            noise = "rician" if voxels.is_magnitude else "gaussian"
+            details["Prior"] = {**describe_prior(), "SNR": SNR_RANGE, "Noise": noise}
+        if self.options["spectrum"]:
+            details["Atoms"] = self.atoms.tolist()
+        return Solver(fit_chunk, details)
+
+    def _regression(self, voxels: Voxels) -> TotalsRegression:
+        magnitude, options = voxels.is_magnitude, self.options
+        if magnitude not in self._regressions:
+            self._regressions[magnitude] = TotalsRegression(
+                voxels.decomposition,
+                options["axial_range"],
+                options["free_water"],
+                magnitude,
+                options["seed"],
+            )
+        return self._regressions[magnitude]
+
+    def _calibrate(self, voxels: Voxels, solver: SpectrumSolver) -> tuple[float, Gammas]:
+        tau = self.options["tau"]
+        gammas = [self.options[f"gamma{index}"] for index in (1, 2, 3)]
+        if "auto" not in (tau, *gammas):
+            return tau, Gammas(*gammas)
+        callosum, ventricles = simple_voxels(voxels)
+        if tau == "auto":
+            tau = estimate_tau(voxels, callosum, self.options["free_water"])
+        both = voxels.read(np.concatenate([callosum.rows, ventricles.rows]))
+        coefficients = voxels.decomposition(both.signal)
+        return tau, select_gammas(solver, coefficients, voxels.noise(both), gammas)
+
+    def _predict(self, values: Values) -> Array:
+        signal = np.full((len(values["means"]), len(self.acquisition)), np.nan)
+        signal[:, self._volumes] = values["means"][:, self._used.group_of_volume]
+        return signal

@@ -1,0 +1,145 @@
+"""The voxels of a fit, served in chunks so that memory beyond the data stays bounded."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.decomposition import Decomposition
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.parallel import ordered_map, spans
+from smsi_bidsapp.core.types import Array
+
+Result = TypeVar("Result")
+CHUNK_SIZE = 1024
+# A weighted signal this far above b0 is not diffusion data, and would overflow the fits.
+_LARGEST_RATIO = 1e3
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Usable voxels: their rows in the fit, signal over mean b0, that mean, and σ over it."""
+
+    rows: Array
+    signal: Array
+    s0: Array
+    sigma: Array | None
+
+
+class Voxels:
+    """The masked voxels of an array whose last axis is the volumes."""
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        acquisition: Acquisition,
+        volumes: Array,
+        *,
+        mask: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        magnitude: bool | None = None,
+        threads: int = 1,
+    ) -> None:
+        array = np.asarray(data)
+        if array.shape[-1:] != (len(acquisition),):
+            raise DataError(
+                f"the data has shape {array.shape}, but its last axis must hold the "
+                f"acquisition's {len(acquisition)} volumes."
+            )
+        if np.iscomplexobj(array):
+            raise DataError("the data is complex; fit its magnitude or its real part.")
+        self.shape = array.shape[:-1]
+        self.acquisition = acquisition.subset(volumes)
+        self.threads = threads
+        self._volumes = volumes
+        self._magnitude = magnitude
+        # NIfTI arrays are column-major; following their layout avoids a copy.
+        self._order: Literal["C", "F"] = "F" if np.isfortran(array) else "C"
+        self._table = array.reshape(-1, array.shape[-1], order=self._order)
+        self._indices = np.flatnonzero(self._selected(mask, acquisition))
+        self._sigma = None if sigma is None else self._checked_sigma(sigma)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @property
+    def positions(self) -> tuple[Array, ...]:
+        """Each row's index in the image; a single voxel is an image of length 1."""
+        return np.unravel_index(self._indices, self.shape or (1,), order=self._order)
+
+    def read(self, rows: Array) -> Chunk:
+        """Those of `rows` that can be fitted: finite, with a positive b0."""
+        indices = self._indices[rows]
+        signal = np.asarray(self._table[indices].take(self._volumes, axis=1), dtype=np.float64)
+        with np.errstate(invalid="ignore"):
+            s0 = signal[:, self.acquisition.b0.volumes].mean(axis=1)
+            usable = np.abs(signal).max(axis=1, initial=0) < _LARGEST_RATIO * s0
+        if not usable.all():
+            rows, signal, s0 = rows[usable], signal[usable], s0[usable]
+        signal /= s0[:, None]
+        return Chunk(rows, signal, s0, None if self._sigma is None else self._sigma[rows] / s0)
+
+    def map(self, function: Callable[[Chunk], Result], size: int = CHUNK_SIZE) -> Iterator[Result]:
+        """`function` of each chunk that has a usable voxel, in order."""
+
+        def run(span: slice) -> Result | None:
+            chunk = self.read(np.arange(span.start, span.stop))
+            return function(chunk) if len(chunk.rows) else None
+
+        results = ordered_map(run, spans(len(self), size), self.threads)
+        return (result for result in results if result is not None)
+
+    def sample(self, count: int) -> Chunk:
+        """Up to `count` voxels spread evenly through the mask, whatever the memory layout."""
+        ordered = np.argsort(np.ravel_multi_index(self.positions, self.shape or (1,)))
+        return self.read(ordered[:: max(1, -(-len(self) // count))])
+
+    @cached_property
+    def decomposition(self) -> Decomposition:
+        return Decomposition(self.acquisition)
+
+    def noise(self, chunk: Chunk) -> Array:
+        """σ/S0 as given; where it is not, from the residual of a smooth fit to each voxel."""
+        if chunk.sigma is not None and np.isfinite(chunk.sigma).all():
+            return chunk.sigma
+        estimate = self.decomposition.noise(chunk.signal, self.is_magnitude)
+        if chunk.sigma is None:
+            return estimate
+        return np.where(np.isfinite(chunk.sigma), chunk.sigma, estimate)
+
+    @cached_property
+    def is_magnitude(self) -> bool:
+        """Whether the data has a Rician floor: it lacks the negatives of Gaussian noise."""
+        if self._magnitude is not None:
+            return self._magnitude
+        signal = self.sample(4096).signal
+        smooth = self.decomposition(signal) @ self.decomposition.design.T
+        spread = np.maximum(self.decomposition.noise(signal, False), 1e-9)
+        expected = ndtr(-smooth / spread[:, None]).sum()
+        return bool(np.sum(signal <= 0) <= 0.25 * expected)
+
+    def _selected(self, mask: ArrayLike | None, acquisition: Acquisition) -> Array:
+        if mask is None:
+            selected = np.zeros(len(self._table), dtype=bool)
+            for volume in acquisition.b0.volumes:
+                selected |= self._table[:, volume] > 0
+            return selected
+        if np.shape(mask) != self.shape:
+            raise DataError(f"the mask has shape {np.shape(mask)} but the data {self.shape}.")
+        return np.ravel(np.asarray(mask) > 0, order=self._order)
+
+    def _checked_sigma(self, sigma: ArrayLike) -> Array:
+        values = np.asarray(sigma, dtype=np.float64)
+        if values.shape not in ((), self.shape):
+            raise DataError(
+                f"sigma must be one number or a map of shape {self.shape}, not {values.shape}."
+            )
+        values = np.broadcast_to(values, self.shape).ravel(order=self._order)[self._indices]
+        if (values < 0).any():
+            raise DataError("sigma is negative.")
+        return values

@@ -1,0 +1,1 @@
+"""Noise, denoising, debiasing and masks."""

@@ -1,0 +1,64 @@
+"""Signals summed tensor by tensor. Nothing here is shared with the estimators' kernels."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import i0e
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.types import Array
+
+_COSINES = np.linspace(0, 1, 201)
+
+
+def isotropic_signal(acquisition: Acquisition, diffusivity: ArrayLike) -> Array:
+    """exp(−bD), with the volumes as a new last axis."""
+    return np.exp(-np.multiply.outer(diffusivity, acquisition.bvals / 1000))
+
+
+def fibre_signal(
+    acquisition: Acquisition,
+    direction: ArrayLike,
+    axial: float,
+    radial: float,
+    kappa: float = np.inf,
+) -> Array:
+    """Zeppelins in a Watson distribution about each unit `direction` (..., 3): (..., volumes)."""
+    cosines = np.abs(np.asarray(direction) @ acquisition.bvecs.T)
+    b = acquisition.bvals / 1000
+    shapes = acquisition.bshapes * acquisition.bvecs.any(axis=1)
+    level = np.exp(-b * (radial + (axial - radial) * (1 - shapes) / 3))
+    sharpness = b * shapes * (axial - radial)
+    if np.isinf(kappa):
+        return level * np.exp(-sharpness * cosines**2)
+    signal = np.empty_like(cosines)
+    for value in np.unique(sharpness):
+        volumes = sharpness == value
+        signal[..., volumes] = np.interp(cosines[..., volumes], _COSINES, _dispersed(value, kappa))
+    return level * signal
+
+
+def _dispersed(sharpness: float, kappa: float) -> Array:
+    """The Watson average of exp(−s (g·n)²), against the cosine between g and the mean axis.
+
+    The product of the two is a Bingham density, exp(λ1 x² + λ2 y²), with a Bessel integral.
+    """
+    half = (kappa - sharpness) / 2
+    root = np.sqrt(np.maximum(half**2 + kappa * sharpness * (1 - _COSINES**2), 0))
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    sines = 1 - ((nodes + 1) / 2) ** 2
+
+    def integral(first: Array, second: Array) -> Array:
+        exponent = np.multiply.outer(first, sines) - kappa
+        return (np.exp(exponent) * i0e(np.multiply.outer((first - second) / 2, sines))) @ weights
+
+    return integral(half + root, half - root) / integral(np.array(kappa), np.array(0.0))
+
+
+def add_noise(
+    signal: Array, sigma: ArrayLike, rng: np.random.Generator, *, rician: bool = True
+) -> Array:
+    """Complex Gaussian noise and then the magnitude, or with `rician=False` the real part."""
+    noisy = signal + np.multiply(sigma, rng.standard_normal(signal.shape))
+    return (
+        np.hypot(noisy, np.multiply(sigma, rng.standard_normal(signal.shape))) if rician else noisy
+    )
