@@ -57,7 +57,7 @@ def train_network(
     rng: np.random.Generator,
     *,
     width: int = 40,
-    steps: int = 1000,
+    steps: int = 1400,
 ) -> Network:
     """Minimise the weighted squared error by natural-gradient descent."""
     centre, scale = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-6)

@@ -13,6 +13,7 @@ from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.parallel import ordered_map, spans
+from smsi_bidsapp.core.rician import mean_variance_factor
 from smsi_bidsapp.core.types import Array
 
 Result = TypeVar("Result")
@@ -111,6 +112,13 @@ class Voxels:
         if chunk.sigma is None:
             return estimate
         return np.where(np.isfinite(chunk.sigma), chunk.sigma, estimate)
+
+    def scatter(self, chunk: Chunk, sigma: Array) -> Array:
+        """The spread of the weighted measurements themselves, which a Rician floor narrows."""
+        if not self.is_magnitude:
+            return sigma
+        smooth = self.decomposition(chunk.signal) @ self.decomposition.design.T
+        return sigma * np.sqrt(mean_variance_factor(smooth[:, ~self.acquisition.is_b0], sigma))
 
     @cached_property
     def is_magnitude(self) -> bool:

@@ -1,5 +1,7 @@
 """Signals summed tensor by tensor. Nothing here is shared with the estimators' kernels."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import i0e
@@ -37,6 +39,7 @@ def fibre_signal(
     return level * signal
 
 
+@lru_cache(maxsize=4096)
 def _dispersed(sharpness: float, kappa: float) -> Array:
     """The Watson average of exp(−s (g·n)²), against the cosine between g and the mean axis.
 

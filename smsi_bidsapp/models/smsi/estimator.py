@@ -151,7 +151,7 @@ class SMSI(Estimator):
             indices = atoms.indices(fractions, tau)
             # Isotropic atoms add nothing to a variance over directions, so OCI† is OCI.
             variance = anisotropy.aligned_variance(fractions, atoms.axial, atoms.radial)
-            coherence = anisotropy.oci(variance, chunk.signal, means, sigma)
+            coherence = anisotropy.oci(variance, chunk.signal, means, voxels.scatter(chunk, sigma))
             undefined = np.where(np.isnan(indices["vic"]), np.nan, 0)
             fibres = fractions * atoms.anisotropic
             return {

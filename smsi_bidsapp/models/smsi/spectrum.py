@@ -15,7 +15,7 @@ from smsi_bidsapp.models.smsi.totals import Totals, TotalsRegression
 _XI = 0.01
 _LOW_B = 1.05
 # Totals are less certain than shell means, so they give way where the two conflict.
-_TOTALS_WEIGHT = 0.2
+_TOTALS_WEIGHT = 0.7
 
 
 class Gammas(NamedTuple):

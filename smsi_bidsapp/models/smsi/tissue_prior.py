@@ -15,9 +15,12 @@ ORDER = 10
 _ANISOTROPIC_FRACTION = (-0.1, 1.15)
 _STICK_SHARE = (-0.1, 0.9)
 # Diffusivities are for free water at 3 µm²/ms, and scale with it.
-_HINDERED_RADIAL = (0.3, 0.9)
+# The lowest hindered λ⊥ is where the default τ divides restricted from hindered atoms.
+_HINDERED_RADIAL = (0.25, 0.9)
 _SLOW_POOLS = (0.2, 1.4)
 _KAPPA = (4, 200)
+_SQUARE_SHARE, _SQUARE_DISORDER = 0.5, (0.04, 0.25)
+_FREE_SHARE = (-0.15, 1.15)
 
 
 def describe_prior() -> dict[str, object]:
@@ -62,7 +65,7 @@ def draw_tissue(
 ) -> Tissue:
     scale = free_water / FREE_WATER
     anisotropic = np.clip(rng.uniform(*_ANISOTROPIC_FRACTION, count), 0, 1)
-    free, split = rng.random((2, count))
+    free, split = np.clip(rng.uniform(*_FREE_SHARE, count), 0, 1), rng.random(count)
     axial = rng.uniform(*axial_range, count)
     radial = scale * np.exp(rng.uniform(*np.log(_HINDERED_RADIAL), count))
     slow = scale * rng.uniform(*_SLOW_POOLS, (2, count))
@@ -87,7 +90,7 @@ def draw_odfs(count: int, rng: np.random.Generator) -> Array:
     weights = rng.gamma(2, size=(3, count))
     across = unit(np.cross(axes[0], axes[1]))
     frame = np.stack([axes[0], across, np.cross(axes[0], across)])
-    square, disorder = rng.random(count) < 0.5, 0.25 * rng.random(count) ** 2
+    square, disorder = rng.random(count) < _SQUARE_SHARE, rng.uniform(*_SQUARE_DISORDER, count)
     axes[:, square] = unit(frame + disorder[:, None] * rng.normal(size=axes.shape))[:, square]
     weights[:, square] = np.exp(2 * disorder * rng.normal(size=weights.shape))[:, square]
     weights *= np.arange(3)[:, None] <= rng.integers(0, 3, count)

@@ -1,0 +1,55 @@
+"""The σ that sets the Rician floor: that of the complex signal, before the magnitude was taken."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+from scipy.special import i0e, i1e
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.rician import mean_variance_factor
+from smsi_bidsapp.core.types import Array
+
+
+def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = None) -> Array:
+    """Rician maximum likelihood on the b0 volumes, with σ shared by 3 × 3 × 3 voxels.
+
+    Each voxel's own amplitude costs a degree of freedom, which is given back.
+    """
+    count = acquisition.b0.count
+    if count < 2:
+        raise DataError("estimating σ from the b0 images needs at least two of them.")
+    b0 = np.abs(data[..., acquisition.b0.volumes])
+    valid = np.isfinite(b0).all(axis=-1) & b0.any(axis=-1)
+    if mask is not None:
+        valid &= mask > 0
+    values = b0[valid].astype(np.float64)
+    amplitude, power = values.mean(axis=1), np.mean(values**2, axis=1)
+    variance = _pooled(values.var(axis=1, ddof=1), valid)
+    # Expectation–maximisation over the unknown phase; it converges at once at high SNR.
+    for _ in range(12):
+        argument = values * (amplitude / np.maximum(variance, 1e-12 * power))[:, None]
+        amplitude = np.mean(values * i1e(argument) / i0e(argument), axis=1)
+        variance = _pooled((power - amplitude**2) * count / (2 * count - 1), valid)
+    sigma = np.zeros(valid.shape, dtype=np.float32)
+    sigma[valid] = np.sqrt(variance)
+    return sigma
+
+
+def floor_sigma(denoised: Array, scatter: Array) -> Array:
+    """σ from the scatter of magnitudes, which is σ√ξ (Koay and Basser 2006)."""
+    sigma = np.array(scatter, dtype=np.float32)
+    for z in range(denoised.shape[2]):
+        known = scatter[:, :, z] > 0
+        expected, spread = denoised[:, :, z][known], scatter[:, :, z][known].astype(np.float64)
+        estimate = spread
+        for _ in range(5):
+            estimate = spread / np.sqrt(mean_variance_factor(expected, estimate))
+        sigma[:, :, z][known] = estimate
+    return sigma
+
+
+def _pooled(values: Array, valid: Array) -> Array:
+    image = np.zeros(valid.shape)
+    image[valid] = values
+    total, count = (uniform_filter(x, 3, mode="constant") for x in (image, valid.astype(float)))
+    return np.maximum(total[valid] / count[valid], 0)
