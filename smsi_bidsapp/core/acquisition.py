@@ -166,6 +166,11 @@ def is_spherical(shapes: Array) -> Array:
     return np.abs(shapes) < _SHAPE_TOLERANCE
 
 
+def looks_like_small_units(bvals: Array) -> bool:
+    """Whether b-values are in ms/µm² rather than those of a series of b0 images."""
+    return bool(0 < bvals.max() < 40 and bvals.max() > 10 * bvals.min())
+
+
 def name_volumes(selected: Array) -> str:
     """'volumes 3, 7 (counting from 0)' for a boolean mask."""
     indices = np.flatnonzero(selected)
@@ -197,7 +202,7 @@ def _checked_bvals(bvals: ArrayLike) -> Array:
         raise DataError(
             f"b-values reach {largest:g}, which looks like s/m². Divide by 1e6 to get s/mm²."
         )
-    if 0 < largest < 40 and (values.min() == 0 or largest > 10 * values.min()):
+    if looks_like_small_units(values):
         raise DataError(
             f"b-values reach only {largest:g}, which looks like ms/µm². "
             "Multiply by 1000 to get s/mm²."

@@ -44,6 +44,8 @@ class Estimator(ABC):
     declared_parameters: ClassVar[tuple[Parameter, ...]]
     declared_options: ClassVar[tuple[Option, ...]] = ()
     in_default_recipe: ClassVar[bool] = True
+    # CPU time, for planning: seconds to set up, then µs per voxel and µs per measurement.
+    cost: ClassVar[tuple[float, float, float]] = (0.0, 10.0, 0.1)
 
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         if not isinstance(acquisition, Acquisition):
@@ -61,6 +63,14 @@ class Estimator(ABC):
     def parameters(self) -> tuple[Parameter, ...]:
         """The maps that a fit gives with these options."""
         return self.declared_parameters
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know about how this acquisition is used."""
+        left_out = [shell for shell in self.acquisition.shells if shell not in self.shells]
+        if any(not shell.is_linear for shell in left_out):
+            return [f"{self.title} needs linear encoding, so it used the linear volumes only."]
+        return []
 
     def fit(
         self,

@@ -32,6 +32,10 @@ class Chunk:
     sigma: Array | None
 
 
+def has_rician_floor(data: Array, acquisition: Acquisition, mask: Array | None) -> bool:
+    return Voxels(data, acquisition, np.arange(len(acquisition)), mask=mask).is_magnitude
+
+
 class Voxels:
     """The masked voxels of an array whose last axis is the volumes."""
 

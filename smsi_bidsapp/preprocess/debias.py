@@ -27,7 +27,9 @@ def debias_moments(
     result, sigmas = _prepared(data, sigma, overwrite)
 
     def correct(z: int) -> None:
-        result[:, :, z] = _invert_means(np.array(result[:, :, z], order="C"), sigmas[:, :, z].copy())
+        result[:, :, z] = _invert_means(
+            np.array(result[:, :, z], order="C"), sigmas[:, :, z].copy()
+        )
 
     for_each(correct, range(result.shape[2]), threads)
     return result

@@ -176,7 +176,9 @@ def _scatter(
             if valid[x, y, z]:
                 target = sums[x, y, z]
                 for volume in range(volumes):
-                    target[volume] += weight * (projected[patch, row, volume] + means[patch, volume])
+                    target[volume] += weight * (
+                        projected[patch, row, volume] + means[patch, volume]
+                    )
                 for index in range(3):
                     target[volumes + index] += weight * estimates[patch, index]
                 target[volumes + 3] += weight

@@ -53,7 +53,11 @@ def mean_volume(data: Array, volumes: Array) -> Array:
 
 def _contrast_volumes(acquisition: Acquisition) -> Array:
     useful = np.flatnonzero((acquisition.bvals >= 500) & (acquisition.bvals <= 3100))
-    return useful if len(useful) >= 6 else np.flatnonzero(acquisition.bvals >= acquisition.bvals.mean())
+    return (
+        useful
+        if len(useful) >= 6
+        else np.flatnonzero(acquisition.bvals >= acquisition.bvals.mean())
+    )
 
 
 def _has_no_background(b0: Array) -> bool:
@@ -74,7 +78,9 @@ def _tissue_threshold(image: Array) -> float:
         return 0.0
     counts, edges = np.histogram(np.minimum(values, np.percentile(values, 99)), 256)
     below, moment = np.cumsum(counts), np.cumsum(counts * edges[:-1])
-    between = (moment[-1] * below / below[-1] - moment) ** 2 / np.maximum(below * (below[-1] - below), 1)
+    between = (moment[-1] * below / below[-1] - moment) ** 2 / np.maximum(
+        below * (below[-1] - below), 1
+    )
     split = edges[np.argmax(between) + 1]
     if not (values > split).any() or not (image <= split).any():
         return 0.0

@@ -70,6 +70,7 @@ class SMSI(Estimator):
         "count towards v_iso. In one voxel at SNR 20 the data fixes v_ic only to about 0.12, and "
         "to 0.2 where half of it is isotropic; anything tighter comes from the prior."
     )
+    cost = (2.0, 50.0, 0.05)
     declared_parameters = (
         Parameter("viso", "v_iso", "Isotropic signal fraction", headline=True),
         Parameter("vaniso", "v_aniso", "Anisotropic signal fraction"),

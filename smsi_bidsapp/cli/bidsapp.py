@@ -1,0 +1,121 @@
+"""The `smsi-bidsapp` command."""
+
+import argparse
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from smsi_bidsapp.cli.console import absolute, guarded, log, prepare_process
+from smsi_bidsapp.cli.parser import STEP_FLAGS, build_parser
+from smsi_bidsapp.core.errors import NothingMatchedError, SmsiError, UsageError
+from smsi_bidsapp.io.dataset_view import subjects_of
+from smsi_bidsapp.io.discovery import Selection, read_filter_file
+from smsi_bidsapp.pipeline.plan import Plan, make_plan
+from smsi_bidsapp.pipeline.recipe import load_recipe
+from smsi_bidsapp.pipeline.resources import available_memory_gb, available_processors
+from smsi_bidsapp.pipeline.settings import Settings
+
+_MOST_USEFUL_THREADS = 8
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    if arguments.notrack:
+        os.environ["NIPYPE_NO_ET"] = "1"
+    prepare_process(arguments.verbose)
+    return guarded(lambda: _run(arguments))
+
+
+def settings_from(arguments: argparse.Namespace) -> Settings:
+    recipe = load_recipe(arguments.workflow).with_assignments(arguments.set)
+    if arguments.models:
+        recipe = recipe.with_models(arguments.models)
+    steps = {step.name: method for step in STEP_FLAGS if (method := getattr(arguments, step.name))}
+    processors = arguments.nprocs or available_processors()
+    filter_file = arguments.bids_filter_file
+    return Settings(
+        bids_dir=arguments.bids_dir,
+        output_dir=arguments.output_dir,
+        work_dir=arguments.work_dir or arguments.output_dir / ".work",
+        selection=Selection(
+            tuple(label.removeprefix("sub-") for label in arguments.participant_label),
+            tuple(label.removeprefix("ses-") for label in arguments.session_label),
+            read_filter_file(filter_file) if filter_file else {},
+        ),
+        derivatives=_named_folders(arguments.derivatives),
+        validate=not arguments.skip_bids_validation,
+        recipe=recipe.with_steps(steps),
+        b0_threshold=arguments.b0_threshold,
+        preprocessed=arguments.preprocessed,
+        seed=arguments.random_seed,
+        processors=processors,
+        threads=min(arguments.omp_nthreads or _MOST_USEFUL_THREADS, processors),
+        memory_gb=arguments.mem or available_memory_gb(),
+        plugin=arguments.use_plugin,
+        write_graph=arguments.write_graph,
+        stop_on_first_crash=arguments.stop_on_first_crash,
+    )
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    settings = settings_from(arguments)
+    if arguments.reports_only:
+        return _render_reports(settings)
+    plan = make_plan(settings)
+    if plan.without_scans:
+        log.warning("No diffusion image matches for sub-%s.", ", sub-".join(plan.without_scans))
+    if arguments.dry_run:
+        return _dry_run(plan)
+    from smsi_bidsapp.pipeline.run import run_participants
+
+    for name in ("", ".workflow", ".interface", ".utils"):
+        level = logging.INFO if arguments.verbose > 1 else logging.CRITICAL
+        logging.getLogger(f"nipype{name}").setLevel(level)
+    failures = run_participants(plan, settings)
+    done = [subject.label for subject in plan.subjects if subject.label not in failures]
+    if done and not (failures and settings.stop_on_first_crash):
+        page = settings.output_dir / f"sub-{done[0] if len(done) == 1 else '*'}.html"
+        log.info("Finished %d of %d subjects. Report: %s", len(done), len(plan.subjects), page)
+    return _exit_code(failures, len(plan.subjects))
+
+
+def _dry_run(plan: Plan) -> int:
+    from smsi_bidsapp.pipeline.describe import subject_lines
+
+    for subject in plan.subjects:
+        print(*subject_lines(subject, in_full=True), sep="\n")
+    return _exit_code({s.label: s.error for s in plan.subjects if s.error}, len(plan.subjects))
+
+
+def _render_reports(settings: Settings) -> int:
+    from smsi_bidsapp.reports.subject import write_subject_report
+
+    output = settings.output_dir
+    labels = settings.selection.subjects or (subjects_of(output) if output.is_dir() else ())
+    if not labels:
+        raise NothingMatchedError(f"{output} holds no subject; run the participant level first.")
+    for label in labels:
+        log.info("Report: %s", write_subject_report(output, label))
+    return 0
+
+
+def _exit_code(failures: dict[str, SmsiError], subjects: int) -> int:
+    """1 if some subjects failed; the cause's own code if it stopped them all."""
+    for label, error in failures.items():
+        log.error("error: sub-%s failed: %s", label, error)
+    codes = {error.exit_code for error in failures.values()}
+    return codes.pop() if len(failures) == subjects and len(codes) == 1 else int(bool(failures))
+
+
+def _named_folders(entries: list[str]) -> dict[str, Path]:
+    folders: dict[str, Path] = {}
+    for entry in entries:
+        name, equals, path = entry.partition("=")
+        if not equals or Path(entry).exists():
+            name, path = absolute(entry).name, entry
+        if name in ("raw", "preprocessed"):
+            name += "-derivatives"
+        if folders.setdefault(name, absolute(path)) != absolute(path):
+            raise UsageError(f"two derivative datasets are called {name}; give each as NAME=PATH.")
+    return folders

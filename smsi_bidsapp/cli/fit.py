@@ -1,0 +1,125 @@
+"""Fit estimators to one image, without BIDS or Nipype.
+
+The data is fitted as it is, unless --debias is given.
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+
+from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_processors, add_set_option, log
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError, UsageError
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.atomic import require_writable
+from smsi_bidsapp.io.gradients import Gradients
+from smsi_bidsapp.io.images import Grid, Image, read_mask, read_on_grid, read_volumes
+from smsi_bidsapp.io.maps import write_maps
+from smsi_bidsapp.io.names import image_stem
+from smsi_bidsapp.io.runs import load_gradients
+from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.recipe import Recipe
+from smsi_bidsapp.pipeline.resources import available_processors
+from smsi_bidsapp.preprocess import debias_moments, debias_transform, floor_sigma, mppca
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dwi", type=absolute, help="a 4D NIfTI image")
+    add("--model", required=True, nargs="+", action="extend", help=", ".join(ESTIMATORS))
+    add("-o", "--output", required=True, type=absolute, metavar="DIR", help="folder for the maps")
+    for name in ("bval", "bvec", "bshape"):
+        add(f"--{name}", type=absolute, metavar="FILE", help=f"default: .{name} beside the image")
+    add("--mask", type=absolute, metavar="FILE", help="default: every voxel that has signal")
+    add(
+        "--sigma", metavar="VALUE|FILE", help="the noise, in the image's units (default: estimated)"
+    )
+    add(
+        "--debias", choices=["auto", "transform", "moments", "none"], default="none",
+        help="remove Rician bias first: transform (or auto) for noisy data, moments for denoised "
+        "data, with --sigma as it was before denoising",
+    )  # fmt: skip
+    add_set_option(parser)
+    add_b0_threshold(parser)
+    add_processors(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    recipe = Recipe("fit").with_models(arguments.model).with_assignments(arguments.set)
+    image, threads = Image(arguments.dwi), arguments.nprocs or available_processors()
+    gradients = _gradients(image, arguments)
+    acquisition = gradients.acquisition(arguments.b0_threshold)
+    try:
+        estimators = [
+            ESTIMATORS[name](acquisition, **recipe.options.get(name, {}))
+            for name in recipe.models or ()
+        ]
+    except DataError as error:
+        raise DataError(f"{image.path}: {error}") from None
+    mask, notes = read_mask(arguments.mask, image.grid) if arguments.mask else (None, [])
+    sigma = _sigma(arguments.sigma, image.grid)
+    require_writable(arguments.output)
+    for line in (f"{image.path.name}: {acquisition}", *gradients.notes, *notes):
+        log.info("%s", line)
+
+    data, magnitude = read_volumes([image], [gradients.kept.tolist()]), None
+    if arguments.debias != "none":
+        sigma, magnitude = _debias(data, acquisition, mask, sigma, arguments.debias, threads), False
+    source = "_".join(
+        part
+        for part in image_stem(image.path).removesuffix("_dwi").split("_")
+        if not part.startswith("desc-")
+    )
+    for estimator in estimators:
+        fit = estimator.fit(data, mask, sigma, magnitude=magnitude, threads=threads)
+        maps = write_maps(fit, arguments.output, source or "dwi", image.grid, [image.path.as_uri()])
+        counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fit.counts.items() if n)
+        summary = f"{estimator.title}: {len(maps)} maps in {arguments.output} ({counts})."
+        log.info("%s", " ".join([summary, *estimator.notes]))
+    return 0
+
+
+def _gradients(image: Image, arguments: argparse.Namespace) -> Gradients:
+    def beside(extension: str) -> Path:
+        return image.path.with_name(image_stem(image.path) + extension)
+
+    given = {f".{name}": getattr(arguments, name) for name in ("bval", "bvec", "bshape")}
+    looked_for = [*given] if given[".bvec"] or given[".bval"] else [*given, ".b"]
+    files = {e: beside(e) for e in looked_for if beside(e).exists() or beside(e).is_symlink()}
+    files |= {extension: path for extension, path in given.items() if path}
+    metadata = read_json(beside(".json")) if beside(".json").exists() else {}
+    return load_gradients(image, files, metadata, arguments.b0_threshold)
+
+
+def _sigma(text: str | None, grid: Grid) -> Array | None:
+    if text is None:
+        return None
+    try:
+        value = float(text)
+    except ValueError:
+        return read_on_grid(absolute(text), grid)[0]
+    if not 0 <= value < math.inf:
+        raise UsageError(f"--sigma must be a noise level or a map of it, not {text}.")
+    return np.array(value)
+
+
+def _debias(
+    data: Array,
+    acquisition: Acquisition,
+    mask: Array | None,
+    sigma: Array | None,
+    method: str,
+    threads: int,
+) -> Array | None:
+    """Correct `data` in place, and return the noise that is then in it, if that is known."""
+    if sigma is None:
+        denoised = mppca(data, mask, threads=threads)
+        sigma = floor_sigma(denoised.data, denoised.sigma)
+    if method == "moments":
+        debias_moments(data, sigma, threads=threads, overwrite=True)
+        return None
+    debias_transform(data, acquisition, sigma, threads=threads, overwrite=True)
+    return sigma

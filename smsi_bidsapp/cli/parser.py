@@ -1,0 +1,96 @@
+"""The arguments of `smsi-bidsapp`."""
+
+# fmt: off
+import argparse
+
+from smsi_bidsapp._version import __version__
+from smsi_bidsapp.cli.console import (
+    absolute,
+    add_b0_threshold,
+    add_processors,
+    add_set_option,
+    at_least,
+    gigabytes,
+)
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.recipe import STEPS, shipped_recipes
+
+STEP_FLAGS = [step for step in STEPS if step.name != "noise"]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="smsi-bidsapp",
+        description="Diffusion MRI microstructure from a BIDS dataset: maps, tables and reports.",
+        epilog="Exit codes: 0 done, 1 a subject failed, 2 usage, 16 invalid BIDS, 18 nothing "
+        "matched, 65 unusable data, 66 missing input, 73 cannot write.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("bids_dir", type=absolute,
+                        help="a raw BIDS dataset, or derivatives such as QSIPrep's")
+    parser.add_argument("output_dir", type=absolute, help="where the derivatives go")
+    parser.add_argument("analysis_level", choices=["participant"],
+                        help="participant fits each subject")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    _add_selection(parser.add_argument_group("choosing data"))
+    _add_processing(parser.add_argument_group("processing (flags override the recipe)"))
+    _add_running(parser.add_argument_group("running"))
+    return parser
+
+
+def _add_list(group: argparse._ArgumentGroup, *flags: str, metavar: str, help: str) -> None:
+    group.add_argument(*flags, nargs="+", action="extend", default=[], metavar=metavar, help=help)
+
+
+def _add_selection(group: argparse._ArgumentGroup) -> None:
+    _add_list(group, "--participant-label", "--participant_label", metavar="LABEL",
+              help="subjects to process, with or without sub- (default: all)")
+    _add_list(group, "--session-label", "--session-id", "--session_label", "--session_id",
+              metavar="LABEL", help="sessions to process, with or without ses- (default: all)")
+    group.add_argument("--bids-filter-file", type=absolute, metavar="FILE",
+                       help='JSON with a pybids query, as in {"dwi": {"acquisition": "hi"}}')
+    group.add_argument("--skip-bids-validation", "--skip_bids_validation", action="store_true",
+                       help="do not run the BIDS validator")
+    _add_list(group, "-d", "--derivatives", metavar="[NAME=]PATH",
+              help="derivative datasets that supply masks")
+    add_b0_threshold(group)
+
+
+def _add_processing(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--workflow", default="default", metavar="NAME|FILE",
+                       help=f"the recipe: {', '.join(shipped_recipes())}, or a TOML file")
+    _add_list(group, "--models", metavar="MODEL",
+              help=f"estimators to fit: {', '.join(ESTIMATORS)}")
+    add_set_option(group)
+    group.add_argument("--preprocessed", action="store_true",
+                       help="the data is already corrected: no denoising, unringing or motion "
+                       "correction. A derivative dataset implies it")
+    for step in STEP_FLAGS:
+        group.add_argument(f"--{step.name}", choices=step.choices, help=step.description)
+    group.add_argument("--random-seed", type=at_least(0), metavar="N",
+                       help="seed of every random draw (default: 0)")
+
+
+def _add_running(group: argparse._ArgumentGroup) -> None:
+    add_processors(group)
+    group.add_argument("--omp-nthreads", "--omp_nthreads", type=at_least(1), metavar="N",
+                       help="most threads for one step (default: --nprocs, up to 8)")
+    group.add_argument("--mem", "--mem_mb", "--mem-mb", type=gigabytes, metavar="SIZE",
+                       help="memory to stay within, in MB or as in 8G (default: 90%% of the limit)")
+    group.add_argument("-w", "--work-dir", "--work_dir", type=absolute, metavar="DIR",
+                       help="intermediate files, kept so that a run can resume "
+                       "(default: OUTPUT_DIR/.work)")
+    group.add_argument("--use-plugin", "--nipype-plugin-file", metavar="FILE",
+                       help="YAML that names a Nipype plugin and its plugin_args")
+    group.add_argument("--dry-run", action="store_true",
+                       help="check the inputs and print the plan; write nothing")
+    group.add_argument("--reports-only", action="store_true",
+                       help="only render the reports again from an earlier run's outputs")
+    group.add_argument("--write-graph", action="store_true",
+                       help="write the Nipype graph to the work folder, as Graphviz text")
+    group.add_argument("--stop-on-first-crash", action="store_true",
+                       help="stop at the first failure instead of finishing the other subjects")
+    group.add_argument("--notrack", action="store_true",
+                       help="accepted as in fMRIPrep; nothing is ever sent")
+    group.add_argument("-v", "--verbose", action="count", default=0,
+                       help="show tracebacks; twice, Nipype's log too")

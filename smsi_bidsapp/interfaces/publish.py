@@ -1,0 +1,80 @@
+"""Nodes that write to the output folder. They always run, so deleted outputs come back."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
+
+from smsi_bidsapp.interfaces.base import DELIVERED
+from smsi_bidsapp.io.atomic import copy_file
+from smsi_bidsapp.io.names import folder_of
+from smsi_bidsapp.io.tables import write_table
+from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.reports.subject import write_record, write_subject_report
+
+
+class _Written(TraitedSpec):
+    written = File(exists=True)
+
+
+class _PublishInputs(BaseInterfaceInputSpec):
+    output_dir = traits.Str(mandatory=True)
+    source = traits.Str(mandatory=True)
+    overview = traits.Dict(mandatory=True, desc="the section that describes the plan")
+    sections = traits.List(File(exists=True), mandatory=True)
+
+
+class Publish(SimpleInterface):
+    """Copy one scan's derivatives, then store its QC table and its report data."""
+
+    input_spec = _PublishInputs
+    output_spec = _Written
+    _always_run = True
+
+    def _run_interface(self, runtime: Any) -> Any:
+        output, source = Path(self.inputs.output_dir), self.inputs.source
+        folder, paths = output / folder_of(source), list(map(Path, self.inputs.sections))
+        files = [file for path in paths for file in sorted((path.parent / DELIVERED).glob("[!.]*"))]
+        for file in files:
+            copy_file(file, folder / file.name)
+        overview = Section.from_dict(self.inputs.overview)
+        overview.warnings += _earlier_maps(folder, source, {file.name for file in files})
+        sections = [overview, *map(Section.load, paths)]
+        measures = {name: value for section in sections for name, value in section.qc.items()}
+        write_table(folder / f"{source}_qc.tsv", [measures])
+        self._results["written"] = str(write_record(output, source, sections))
+        return runtime
+
+
+class _ReportInputs(BaseInterfaceInputSpec):
+    output_dir = traits.Str(mandatory=True)
+    subject = traits.Str(mandatory=True)
+    records = traits.List(File, desc="only there to make the report wait for the scans")
+
+
+class SubjectReport(SimpleInterface):
+    input_spec = _ReportInputs
+    output_spec = _Written
+    _always_run = True
+
+    def _run_interface(self, runtime: Any) -> Any:
+        page = write_subject_report(Path(self.inputs.output_dir), self.inputs.subject)
+        self._results["written"] = str(page)
+        return runtime
+
+
+def _earlier_maps(folder: Path, source: str, current: set[str]) -> list[str]:
+    prefix = f"{source}_model-"
+    names = {path.name for path in folder.iterdir() if path.name.startswith(prefix)} - current
+    models = sorted({name.removeprefix(prefix).partition("_")[0] for name in names})
+    warning = (
+        f"The folder also holds maps of {', '.join(models)} from an earlier run. They were kept, "
+        "and this report and the tables do not cover them."
+    )
+    return [warning] if models else []

@@ -1,0 +1,85 @@
+"""Input datasets, and the files in them that accompany a scan."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from smsi_bidsapp.core.errors import DataError, MissingInputError
+from smsi_bidsapp.io.names import Entities, split_name
+from smsi_bidsapp.io.text import read_json
+
+_NATIVE_SPACES = (None, "orig", "native", "dwi", "dwiref", "individual")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`name` is what BIDS URIs call it; `generator` is the lower-case name of its pipeline."""
+
+    name: str
+    root: Path
+    is_derivative: bool = False
+    generator: str = ""
+
+    @classmethod
+    def at(cls, root: Path, name: str = "") -> "Dataset":
+        if not root.is_dir():
+            raise MissingInputError(f"the dataset {root} is not a folder.")
+        path = root / "dataset_description.json"
+        description = read_json(path) if path.exists() else {}
+        makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
+        first = makers[0] if isinstance(makers, list) else makers
+        generator = str(first.get("Name", "")).lower() if isinstance(first, dict) else ""
+        kind = description.get("DatasetType", "derivative" if generator == "qsiprep" else "raw")
+        derivative = kind == "derivative" or (not description and _has_preprocessed(root))
+        return cls(name or ("preprocessed" if derivative else "raw"), root, derivative, generator)
+
+    def uri(self, path: Path) -> str:
+        return f"bids:{self.name}:{path.relative_to(self.root).as_posix()}"
+
+    def files(self, entities: Entities, folder: str, pattern: str) -> list[Path]:
+        """Files in the session's `folder`, then in the subject's."""
+        subject = self.root / f"sub-{entities['sub']}"
+        levels = [subject / f"ses-{entities['ses']}"] if "ses" in entities else []
+        return [p for level in (*levels, subject) for p in sorted((level / folder).glob(pattern))]
+
+
+def find_mask(
+    datasets: Iterable[Dataset], entities: Entities, label: str, folders: tuple[str, ...] = ("dwi",)
+) -> Path | None:
+    """The most specific `desc-<label>` or `label-<label>` mask that applies to a scan."""
+    for dataset in datasets:
+        for folder in folders:
+            ranked = sorted(
+                (-rank, path)
+                for path in dataset.files(entities, folder, "*_mask.nii*")
+                if (rank := _specificity(split_name(path)[0], entities, label))
+            )
+            if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+                raise DataError(
+                    f"both {ranked[0][1]} and {ranked[1][1].name} could be this scan's {label} "
+                    "mask. Remove or rename one."
+                )
+            if ranked:
+                return ranked[0][1]
+    return None
+
+
+def applies_to(own: Entities, scan: Entities) -> bool:
+    """Whether a file with the entities `own` is of this scan, and in its space."""
+    spaces = (own.get("space"), scan.get("space"))
+    same_space = spaces[0] in (None, spaces[1]) or all(s in _NATIVE_SPACES for s in spaces)
+    identity = {key: own[key] for key in ("sub", "ses", "acq", "rec", "dir", "run") if key in own}
+    return same_space and identity.items() <= scan.items()
+
+
+def _specificity(own: Entities, scan: Entities, label: str) -> int:
+    kinds = {own.get(key, "").lower() for key in ("desc", "label")}
+    unlabelled_brain = label == "brain" and kinds == {""}
+    if not (label in kinds or unlabelled_brain) or not applies_to(own, scan):
+        return 0
+    return 2 * len(own.items() & scan.items()) - unlabelled_brain
+
+
+def _has_preprocessed(root: Path) -> bool:
+    subject = next(root.glob("sub-*/"), None)
+    return subject is not None and any(subject.glob("**/*_desc-preproc_dwi.nii*"))

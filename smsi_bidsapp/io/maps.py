@@ -1,0 +1,63 @@
+"""Maps with their sidecars."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from smsi_bidsapp._version import __version__
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.atomic import write_json
+from smsi_bidsapp.io.images import Grid, save_image
+from smsi_bidsapp.io.names import map_name
+from smsi_bidsapp.models import Fit
+from smsi_bidsapp.models.declaration import Parameter
+
+
+def write_image(stem: Path, data: Array, grid: Grid, sidecar: dict[str, Any]) -> Path:
+    """`<stem>.nii.gz` and `<stem>.json`."""
+    write_json(stem.with_name(f"{stem.name}.json"), sidecar)
+    return save_image(stem.with_name(f"{stem.name}.nii.gz"), data, grid)
+
+
+def describe_model(fit: Fit) -> dict[str, Any]:
+    """Everything that a reader needs to repeat the fit."""
+    estimator = fit.estimator
+    return {
+        "Name": estimator.name,
+        "Description": estimator.title,
+        "Options": estimator.options,
+        "B0Threshold": estimator.acquisition.b0_threshold,
+        "Shells": [
+            {"BValue": round(shell.b, 1), "BDelta": round(shell.shape, 3), "Volumes": shell.count}
+            for shell in (estimator.acquisition.b0, *estimator.shells)
+        ],
+        **fit.details,
+    }
+
+
+def map_sidecar(
+    parameter: Parameter, model: dict[str, Any], sources: Sequence[str]
+) -> dict[str, Any]:
+    return {
+        "Description": parameter.description,
+        "Units": parameter.unit,
+        "Sources": list(sources),
+        "Model": model,
+        "SoftwareVersion": __version__,
+    }
+
+
+def write_maps(
+    fit: Fit, folder: Path, source: str, grid: Grid, sources: Sequence[str]
+) -> dict[str, Path]:
+    """Every map of a fit; returns the images by parameter."""
+    model = describe_model(fit)
+    return {
+        parameter.name: write_image(
+            folder / map_name(source, fit.estimator.name, parameter.name),
+            fit[parameter.name],
+            grid,
+            map_sidecar(parameter, model, sources),
+        )
+        for parameter in fit.estimator.parameters
+    }

@@ -1,0 +1,59 @@
+"""BIDS file names, and the inheritance of sidecars."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from smsi_bidsapp.io.text import read_json
+
+Entities = dict[str, str]
+
+
+def split_name(path: Path) -> tuple[Entities, str, str]:
+    """Entities in their order, suffix and extension."""
+    stem, dot, extension = path.name.partition(".")
+    *pairs, suffix = stem.split("_")
+    return (
+        {pair.partition("-")[0]: pair.partition("-")[2] for pair in pairs},
+        suffix,
+        dot + extension,
+    )
+
+
+def join_entities(entities: Mapping[str, str]) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def folder_of(source: str) -> Path:
+    """Where the derivatives of the scan named `source` go, below the dataset's root."""
+    levels = [part for part in source.split("_") if part.startswith(("sub-", "ses-"))]
+    return Path(*levels, "dwi")
+
+
+def image_stem(path: Path) -> str:
+    return path.name.removesuffix(".gz").removesuffix(".nii")
+
+
+def map_name(source: str, model: str, parameter: str, statistic: str = "") -> str:
+    """A map's file name, without its extension."""
+    description = f"_desc-{statistic}" if statistic else ""
+    return f"{source}_model-{model}_param-{parameter}{description}_dwimap"
+
+
+def inherited(image: Path, root: Path, extension: str) -> list[Path]:
+    """The files of one kind that apply to an image, the most specific last."""
+    entities, suffix, _ = split_name(image)
+    found = []
+    for folder in reversed(image.relative_to(root).parents):
+        candidates = [
+            (len(own), path)
+            for path in (root / folder).glob(f"*{suffix}{extension}")
+            for own, own_suffix, _ in [split_name(path)]
+            if own_suffix == suffix and own.items() <= entities.items()
+        ]
+        found += [path for _, path in sorted(candidates)]
+    return found
+
+
+def read_metadata(image: Path, root: Path) -> dict[str, Any]:
+    return {k: v for path in inherited(image, root, ".json") for k, v in read_json(path).items()}

@@ -1,0 +1,117 @@
+"""One diffusion image with its gradients and sidecar, checked without reading its voxels."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.core.errors import DataError, MissingInputError
+from smsi_bidsapp.io.datasets import Dataset
+from smsi_bidsapp.io.gradients import (
+    Gradients,
+    NotDiffusionError,
+    image_axes,
+    read_gradients,
+    read_world_table,
+)
+from smsi_bidsapp.io.images import Grid, Image
+from smsi_bidsapp.io.names import Entities, inherited, read_metadata, split_name
+
+_SCANNER_MAPS = {"ADC", "TRACE", "TRACEW", "FA", "COLFA", "EXP", "EADC", "TENSOR", "SBREF"}
+_AXES = {"i": 0, "j": 1, "k": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    path: Path
+    entities: Entities
+    grid: Grid
+    gradients: Gradients
+    metadata: dict[str, Any]
+    slice_axis: int
+
+    @property
+    def echo_time(self) -> float | None:
+        try:
+            return float(self.metadata["EchoTime"])
+        except (KeyError, TypeError, ValueError):
+            return None
+
+    @property
+    def phase_axis(self) -> int | None:
+        return _AXES.get(str(self.metadata.get("PhaseEncodingDirection"))[:1])
+
+    @property
+    def multipart_ids(self) -> list[str]:
+        ids = self.metadata.get("MultipartID") or []
+        return [str(value) for value in (ids if isinstance(ids, list) else [ids])]
+
+
+def read_run(path: Path, dataset: Dataset, b0_threshold: float) -> Run:
+    entities, metadata = split_name(path)[0], read_metadata(path, dataset.root)
+    kinds = {str(word).upper() for word in np.ravel(metadata.get("ImageType", []))}
+    kinds |= {entities.get(key, "").upper() for key in ("acq", "rec", "desc")} - {"FA", "EXP"}
+    if scanner_maps := kinds & _SCANNER_MAPS:
+        raise NotDiffusionError(f"it is the scanner's {min(scanner_maps)} image")
+    image = Image(path)
+    if image.volumes == 1:
+        raise NotDiffusionError("it has a single volume")
+    files = {
+        extension: found[-1]
+        for extension in (".bval", ".bvec", ".bshape", ".b")
+        if (found := inherited(path, dataset.root, extension))
+    }
+    gradients = load_gradients(image, files, metadata, b0_threshold, dataset.generator == "qsiprep")
+    if gradients.bvals.max() < b0_threshold and not gradients.in_other_units:
+        raise NotDiffusionError("it has only b0 volumes")
+    return Run(path, entities, image.grid, gradients, metadata, _slice_axis(image, metadata))
+
+
+def load_gradients(
+    image: Image,
+    files: dict[str, Path],
+    metadata: dict[str, Any],
+    b0_threshold: float,
+    from_qsiprep: bool = False,
+) -> Gradients:
+    """World-axis gradients from the files, by extension, that belong to `image`."""
+    bshape = files.get(".bshape")
+    if bshape is None and any(key.startswith("FWF_") for key in metadata):
+        raise DataError(
+            f"{image.path} was acquired with free gradient waveforms (its sidecar has FWF_ keys), "
+            "so its encoding may not be linear. Add a .bshape file beside it, with one number per "
+            "volume: 1 linear, 0 spherical, -0.5 planar."
+        )
+    # QSIPrep's .bvec lacks the sign convention of BIDS; its .b is unambiguous.
+    is_qsiprep = from_qsiprep or split_name(image.path)[0].get("space") in ("ACPC", "T1w")
+    if ".b" in files and (is_qsiprep or ".bvec" not in files):
+        return read_world_table(
+            files[".b"], bshape, b0_threshold=b0_threshold, volumes=image.volumes
+        )
+    if missing := [extension for extension in (".bval", ".bvec") if extension not in files]:
+        raise MissingInputError(
+            f"{image.path} has no {' or '.join(missing)} file. Put the one that was converted "
+            "with it beside it."
+        )
+    return read_gradients(
+        files[".bval"],
+        files[".bvec"],
+        bshape,
+        b0_threshold=b0_threshold,
+        to_world=image_axes(image.grid.affine, bids_sign=not from_qsiprep),
+        volumes=image.volumes,
+    )
+
+
+def _slice_axis(image: Image, metadata: dict[str, Any]) -> int:
+    """From the sidecar, the header, the number of slice times or the thickest voxel side."""
+    if (named := _AXES.get(str(metadata.get("SliceEncodingDirection"))[:1])) is not None:
+        return named
+    if (stored := image.header.get_dim_info()[2]) is not None:
+        return int(stored)
+    times = metadata.get("SliceTiming")
+    if isinstance(times, list) and image.grid.shape.count(len(times)) == 1:
+        return image.grid.shape.index(len(times))
+    sizes = image.grid.voxel_size
+    return int(sizes.argmax()) if sizes.max() > 1.1 * np.median(sizes) else 2

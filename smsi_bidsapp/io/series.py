@@ -1,0 +1,86 @@
+"""A scan on its way through the pipeline: a small JSON file that points to the current images."""
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.atomic import write_json
+from smsi_bidsapp.io.images import Grid, Image, save_image
+from smsi_bidsapp.io.names import folder_of
+from smsi_bidsapp.io.text import read_json
+
+
+def as_table(acquisition: Acquisition) -> dict[str, Any]:
+    """The arguments of `Acquisition`, as plain values."""
+    return {
+        "bvals": acquisition.bvals.tolist(),
+        "bvecs": acquisition.bvecs.tolist(),
+        "bshapes": acquisition.bshapes.tolist(),
+        "b0_threshold": acquisition.b0_threshold,
+    }
+
+
+@dataclass(frozen=True)
+class Series:
+    """`images` holds paths by role.
+
+    dwi: the data. mask: the brain. floor: the σ that sets the Rician floor. sigma: the noise
+    now in the data. `magnitude` says whether the floor is still there, and is None if unknown.
+    """
+
+    source: str
+    table: dict[str, Any]
+    sources: list[str]
+    metadata: dict[str, Any]
+    slice_axis: int
+    phase_axis: int | None
+    magnitude: bool | None
+    supplied_mask: str = ""
+    steps: dict[str, str] = field(default_factory=dict)
+    images: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: Path | str) -> "Series":
+        return cls(**read_json(Path(path)))
+
+    def save(self, path: Path) -> Path:
+        return write_json(path, asdict(self))
+
+    @cached_property
+    def acquisition(self) -> Acquisition:
+        return Acquisition(**self.table)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Image(self.images["dwi"]).grid
+
+    @property
+    def derived_from(self) -> list[str]:
+        """BIDS URIs for the sidecar of anything fitted to this series."""
+        folder = folder_of(self.source).as_posix()
+        return [f"bids::{folder}/{self.source}_desc-preproc_dwi.nii.gz", *self.sources]
+
+    def data(self, *, writable: bool = False) -> Array:
+        return Image(self.images["dwi"]).read(writable=writable)
+
+    def mask(self) -> Array:
+        return self.map("mask") > 0
+
+    def map(self, role: str) -> Array:
+        return Image(self.images[role]).read_map()
+
+    def with_images(self, folder: Path, **arrays: Array) -> "Series":
+        """Store arrays uncompressed in `folder`, and point to them."""
+        stored = {
+            role: str(save_image(folder / f"{role}.nii", np.asarray(array), self.grid))
+            for role, array in arrays.items()
+        }
+        return replace(self, images=self.images | stored)
+
+    def after(self, step: str, method: str, **changes: Any) -> "Series":
+        return replace(self, steps=self.steps | {step: method}, **changes)

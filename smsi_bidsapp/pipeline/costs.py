@@ -1,0 +1,35 @@
+"""Rough CPU time and memory of each node, for the scheduler and the dry run."""
+
+import math
+from typing import NamedTuple
+
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.plan import ScanPlan
+
+PROGRAM_GB = 0.4
+
+
+class Cost(NamedTuple):
+    seconds: float
+    memory_gb: float
+
+
+def node_costs(plan: ScanPlan) -> dict[str, Cost]:
+    """By node name. Memory is mostly the image itself, which a node holds once."""
+    volumes, brain = len(plan.scan.acquisition), plan.brain_voxels
+    values, measurements = math.prod(plan.scan.grid.shape) * volumes, brain * volumes
+    image = 4 * values / 2**30
+    whole, masked = PROGRAM_GB + 1.15 * image, PROGRAM_GB + 0.7 * image + 400 * brain / 2**30
+    costs = {
+        "gather": Cost(2e-8 * values, whole),
+        "mask": Cost(2e-6 * values / volumes, whole),
+        "noise": Cost(1 + brain * (20 + 0.003 * volumes**2) * 1e-6, whole + 0.2),
+        "preproc": Cost(2e-8 * values, whole),
+    }
+    if plan.steps["debias"] != "none":
+        costs["debias"] = Cost(1e-7 * measurements, whole)
+    for name in plan.estimators:
+        setup, per_voxel, per_measurement = ESTIMATORS[name].cost
+        seconds = 0.5 + setup + 1e-6 * (per_voxel * brain + per_measurement * measurements)
+        costs[name] = Cost(seconds, masked)
+    return costs

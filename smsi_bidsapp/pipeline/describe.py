@@ -1,0 +1,62 @@
+"""A plan in words, for the dry run and for the top of the report."""
+
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.costs import node_costs
+from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
+from smsi_bidsapp.pipeline.settings import Settings
+from smsi_bidsapp.reports.citations import OPENING
+from smsi_bidsapp.reports.sections import Section
+
+NO_DISTORTION_CORRECTION = (
+    "Susceptibility distortion is not corrected: anatomy is stretched and signal piled up near "
+    "the sinuses and ear canals. To correct it, run QSIPrep first and give its output to this app."
+)
+
+
+def overview_section(plan: ScanPlan, settings: Settings) -> Section:
+    titles = ", ".join(ESTIMATORS[name].title for name in plan.estimators)
+    section = Section(
+        "Plan",
+        summary={"Recipe": settings.recipe.name, "Estimators": titles},
+        warnings=list(plan.notes),
+        methods=[OPENING],
+    )
+    if plan.skipped:
+        section.summary["Skipped"] = " ".join(map(_without_scan, plan.skipped.values()))
+    if not (settings.preprocessed or plan.dataset.is_derivative):
+        section.warnings.append(NO_DISTORTION_CORRECTION)
+    return section
+
+
+def expected_use(subject: SubjectPlan) -> tuple[float, float]:
+    """CPU seconds in all, and the memory of the largest step in GB."""
+    costs = [cost for plan in subject.scans for cost in node_costs(plan).values()]
+    return sum(cost.seconds for cost in costs), max(cost.memory_gb for cost in costs)
+
+
+def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:
+    """Without `in_full`, only what a user would not assume."""
+    lines = []
+    for plan in subject.scans:
+        scan = plan.scan
+        lines.append(f"{scan.source}: {scan.acquisition}")
+        if in_full or len(scan.runs) > 1:
+            lines += [f"  from {r.path.name} ({len(r.gradients.kept)} volumes)" for r in scan.runs]
+        if in_full:
+            steps = ", ".join(f"{step} {method}" for step, method in plan.steps.items())
+            lines += [f"  grid: {scan.grid}", f"  mask: {scan.mask or 'computed'}"]
+            lines.append(f"  steps: {steps}")
+        lines.append(f"  estimators: {', '.join(plan.estimators)}")
+        lines += [f"  skipped {name}: {_without_scan(why)}" for name, why in plan.skipped.items()]
+        lines += [f"  note: {note}" for note in plan.notes]
+    if in_full and subject.scans:
+        seconds, memory = expected_use(subject)
+        time = f"{seconds:.0f} seconds" if seconds < 100 else f"{seconds / 60:.0f} minutes"
+        lines.append(
+            f"sub-{subject.label}: expect about {time} of CPU time and {memory:.1f} GB memory"
+        )
+    return lines
+
+
+def _without_scan(reason: str) -> str:
+    return reason.partition(" The scan has ")[0]

@@ -1,0 +1,39 @@
+"""Building blocks of the graphs."""
+
+import hashlib
+import re
+from typing import Any
+
+from nipype.interfaces.utility import IdentityInterface, Merge
+from nipype.pipeline.engine import Node, Workflow
+
+from smsi_bidsapp.pipeline.costs import node_costs
+from smsi_bidsapp.pipeline.plan import ScanPlan
+
+
+def safe_name(text: str) -> str:
+    """A name that Nipype and any shell accept, and that differs whenever `text` does."""
+    plain = re.sub(r"[^A-Za-z0-9_-]", "", text)
+    return plain if plain == text else f"{plain}_{digest(text)}"
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
+
+
+def ports(name: str, *fields: str) -> Node:
+    return Node(IdentityInterface(fields=list(fields)), name=name)
+
+
+def step_node(interface: Any, name: str, plan: ScanPlan, threads: int = 1) -> Node:
+    """A node that books its expected memory and its threads with the scheduler."""
+    interface.inputs.threads = threads
+    return Node(interface, name=name, n_procs=threads, mem_gb=node_costs(plan)[name].memory_gb)
+
+
+def collect(workflow: Workflow, name: str, outputs: list[tuple[Any, str]]) -> Node:
+    """A node whose `out` is the flat list of `outputs`, each a node and its field."""
+    merged = Node(Merge(len(outputs)), name=name, run_without_submitting=True, mem_gb=0.01)
+    for index, (node, field) in enumerate(outputs, start=1):
+        workflow.connect(node, field, merged, f"in{index}")
+    return merged

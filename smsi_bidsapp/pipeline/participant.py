@@ -1,0 +1,72 @@
+"""The graphs of one scan and of one subject."""
+
+from dataclasses import asdict
+
+from nipype.pipeline.engine import Node, Workflow
+
+from smsi_bidsapp.interfaces.estimators import FitEstimator
+from smsi_bidsapp.interfaces.publish import Publish, SubjectReport
+from smsi_bidsapp.pipeline.costs import node_costs
+from smsi_bidsapp.pipeline.describe import overview_section
+from smsi_bidsapp.pipeline.nodes import collect, digest, ports, safe_name, step_node
+from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
+from smsi_bidsapp.pipeline.preprocessing import init_preprocessing_wf
+from smsi_bidsapp.pipeline.settings import Settings
+
+
+def init_subject_wf(subject: SubjectPlan, settings: Settings) -> Workflow:
+    workflow = Workflow(safe_name(f"sub-{subject.label}"))
+    scans = [init_scan_wf(plan, settings) for plan in subject.scans]
+    # Jobs on different sessions of a subject must not share a node's folder.
+    tag = digest(" ".join(plan.scan.source for plan in subject.scans))
+    records = collect(workflow, f"records_{tag}", [(scan, "derivatives.written") for scan in scans])
+    report = SubjectReport(output_dir=str(settings.output_dir), subject=subject.label)
+    workflow.connect(records, "out", Node(report, name=f"report_{tag}"), "records")
+    return workflow
+
+
+def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
+    """Preprocess, fit and publish one scan."""
+    preprocessing = init_preprocessing_wf(plan, threads=settings.threads)
+    fits = init_estimators_wf(plan, processors=settings.processors, threads=settings.threads)
+    publish = Publish(
+        output_dir=str(settings.output_dir),
+        source=plan.scan.source,
+        overview=asdict(overview_section(plan, settings)),
+    )
+
+    workflow = Workflow(safe_name(plan.scan.source))
+    parts = [preprocessing, fits]
+    sections = collect(workflow, "sections", [(part, "outputnode.sections") for part in parts])
+    workflow.connect([
+        (preprocessing, fits, [("outputnode.series", "inputnode.series")]),
+        (sections, Node(publish, name="derivatives"), [("out", "sections")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def init_estimators_wf(
+    plan: ScanPlan, *, processors: int, threads: int, name: str = "estimators"
+) -> Workflow:
+    """One node per estimator. Input: `series`. Output: `sections`, with the maps beside them."""
+    inputnode, outputnode = ports("inputnode", "series"), ports("outputnode", "sections")
+    seconds = {model: node_costs(plan)[model].seconds for model in plan.estimators}
+    # Processors are shared out by expected time, so that the nodes end together.
+    shares = {model: processors * time / sum(seconds.values()) for model, time in seconds.items()}
+    nodes = [
+        step_node(
+            FitEstimator(model=model, options=options),
+            model,
+            plan,
+            min(max(round(shares[model] + 0.3), 1), threads),
+        )
+        for model, options in plan.estimators.items()
+    ]
+
+    workflow = Workflow(name)
+    sections = collect(workflow, "sections", [(node, "section") for node in nodes])
+    workflow.connect([
+        *((inputnode, node, [("series", "series")]) for node in nodes),
+        (sections, outputnode, [("out", "sections")]),
+    ])  # fmt: skip
+    return workflow

@@ -1,0 +1,128 @@
+"""What will be done to each scan. All that headers and tables can reveal is checked here."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from smsi_bidsapp.core.errors import DataError, SmsiError, UsageError
+from smsi_bidsapp.io.datasets import Dataset
+from smsi_bidsapp.io.discovery import find_images
+from smsi_bidsapp.io.images import read_mask
+from smsi_bidsapp.io.output_dataset import require_ours, require_separate
+from smsi_bidsapp.io.scans import Scan, read_scans
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.settings import Settings
+
+_CORRECTIONS = ("denoise",)
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    """`estimators` holds each one's options; `skipped`, the reason."""
+
+    scan: Scan
+    dataset: Dataset
+    steps: dict[str, str]
+    estimators: dict[str, dict[str, Any]]
+    skipped: dict[str, str]
+    notes: list[str]
+    brain_voxels: int
+
+
+@dataclass(frozen=True)
+class SubjectPlan:
+    label: str
+    scans: list[ScanPlan] = field(default_factory=list)
+    error: SmsiError | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`without_scans` are subjects that nobody named and that have no diffusion data."""
+
+    datasets: list[Dataset]
+    subjects: list[SubjectPlan]
+    without_scans: list[str]
+
+
+def make_plan(settings: Settings) -> Plan:
+    dataset = Dataset.at(settings.bids_dir)
+    derivatives = [Dataset.at(root, name) for name, root in settings.derivatives.items()]
+    roots = [dataset.root, *settings.derivatives.values()]
+    require_separate(settings.output_dir, "output folder", roots)
+    require_separate(settings.work_dir, "work folder", roots)
+    require_ours(settings.output_dir)
+    check = settings.validate and not dataset.is_derivative
+    images = find_images(dataset.root, settings.selection, check=check)
+    subjects = [
+        _plan_subject(label, paths, dataset, derivatives, settings)
+        for label, paths in images.items()
+        if paths
+    ]
+    for subject in subjects:
+        _require_named_estimators(subject, settings)
+    return Plan([dataset, *derivatives], subjects, [k for k, paths in images.items() if not paths])
+
+
+def _plan_subject(
+    label: str, images: list[Path], dataset: Dataset, derivatives: list[Dataset], settings: Settings
+) -> SubjectPlan:
+    try:
+        scans, left_out = read_scans(images, dataset, derivatives, settings.b0_threshold)
+        plans = [_plan_scan(scan, dataset, settings) for scan in scans]
+    except UsageError:
+        raise
+    except SmsiError as error:
+        return SubjectPlan(label, error=error)
+    unfit = [plan for plan in plans if not plan.estimators]
+    if len(unfit) == len(plans):
+        if settings.recipe.models:
+            return SubjectPlan(label, plans)
+        reasons = "; ".join(f"{p.scan.source}: {next(iter(p.skipped.values()))}" for p in unfit)
+        return SubjectPlan(label, error=DataError(f"no estimator can use this data. {reasons}"))
+    left_out += [f"{p.scan.source} was not fitted: {' '.join(p.skipped.values())}" for p in unfit]
+    plans = [plan for plan in plans if plan.estimators]
+    plans[0].notes.extend(left_out)
+    return SubjectPlan(label, plans)
+
+
+def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
+    recipe, notes, steps = settings.recipe, list(scan.notes), dict(settings.recipe.steps)
+    if settings.preprocessed or dataset.is_derivative:
+        steps |= dict.fromkeys(_CORRECTIONS, "none")
+    if steps["noise"] == "b0" and scan.acquisition.b0.count < 2:
+        steps["noise"] = "mppca"
+        notes.append("One b0 volume cannot give the noise level, so MP-PCA estimated it.")
+    estimators, skipped = {}, {}
+    for name in recipe.models or ESTIMATORS:
+        estimator, options = ESTIMATORS[name], dict(recipe.options.get(name, {}))
+        if settings.seed is not None and any(o.name == "seed" for o in estimator.declared_options):
+            options.setdefault("seed", settings.seed)
+        try:
+            estimator(scan.acquisition, **options)
+        except DataError as reason:
+            skipped[name] = str(reason)
+            continue
+        if recipe.models or estimator.in_default_recipe:
+            estimators[name] = options
+        else:
+            skipped[name] = f"{estimator.title} takes minutes; ask for it with --models {name}."
+    return ScanPlan(scan, dataset, steps, estimators, skipped, notes, _brain_voxels(scan))
+
+
+def _brain_voxels(scan: Scan) -> int:
+    """Counted in the supplied mask, which is thereby checked; else those of a large brain."""
+    if scan.mask:
+        return int(read_mask(scan.mask, scan.grid)[0].sum())
+    field_of_view = scan.grid.voxel_size * scan.grid.shape
+    return int(min(1.6e6, 0.5 * field_of_view.prod()) / scan.grid.voxel_size.prod())
+
+
+def _require_named_estimators(subject: SubjectPlan, settings: Settings) -> None:
+    for name in settings.recipe.models or ():
+        if subject.scans and not any(name in plan.estimators for plan in subject.scans):
+            plan = subject.scans[0]
+            raise DataError(
+                f"{plan.scan.runs[0].path}: {plan.skipped[name]} Leave {name} out of --models, or "
+                "this subject out with --participant-label."
+            )

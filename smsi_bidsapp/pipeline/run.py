@@ -1,0 +1,130 @@
+"""Running the participant level."""
+
+import fcntl
+import gc
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline.engine import Workflow
+
+from smsi_bidsapp.core.errors import CannotWriteError, SmsiError
+from smsi_bidsapp.io.atomic import require_writable, write_error
+from smsi_bidsapp.io.output_dataset import start_dataset
+from smsi_bidsapp.pipeline.describe import subject_lines
+from smsi_bidsapp.pipeline.nodes import safe_name
+from smsi_bidsapp.pipeline.participant import init_subject_wf
+from smsi_bidsapp.pipeline.plan import Plan, SubjectPlan
+from smsi_bidsapp.pipeline.progress import Progress, error_of, is_step, traceback_of
+from smsi_bidsapp.pipeline.scheduler import ForkingPlugin, read_plugin
+from smsi_bidsapp.pipeline.settings import Settings
+from smsi_bidsapp.reports.subject import write_failure, write_subject_report
+
+log = logging.getLogger("smsi_bidsapp")
+# Nipype's bookkeeping grows with the square of the graph.
+_SUBJECTS_PER_GRAPH = 32
+
+
+class _SharedWorkflow(Workflow):
+    def _write_report_info(self, *arguments: Any) -> None:
+        """Jobs that share a work folder would race for these files."""
+
+
+def run_participants(plan: Plan, settings: Settings) -> dict[str, SmsiError]:
+    """Process every subject that can be, and return the others' errors."""
+    plugin = read_plugin(settings.plugin) if settings.plugin else None
+    failures = {subject.label: subject.error for subject in plan.subjects if subject.error}
+    for subject in plan.subjects:
+        for line in subject_lines(subject, in_full=False):
+            log.info("%s", line)
+    if failures and (settings.stop_on_first_crash or len(failures) == len(plan.subjects)):
+        return failures
+    start_dataset(settings.output_dir, plan.datasets)
+    require_writable(settings.work_dir)
+    for label, error in failures.items():
+        log.warning("sub-%s is left out: %s", label, error)
+        _record_failure(settings.output_dir, label, f"sub-{label}", error)
+    ready = [subject for subject in plan.subjects if not subject.error]
+    for first in range(0, len(ready), _SUBJECTS_PER_GRAPH):
+        failures |= _run_graph(ready[first : first + _SUBJECTS_PER_GRAPH], settings, plugin)
+        if failures and settings.stop_on_first_crash:
+            stopped = SmsiError("it was not started (--stop-on-first-crash).")
+            return failures | {s.label: stopped for s in ready[first + _SUBJECTS_PER_GRAPH :]}
+    return failures
+
+
+def _run_graph(
+    subjects: list[SubjectPlan], settings: Settings, plugin: tuple[str, dict[str, Any]] | None
+) -> dict[str, SmsiError]:
+    workflow = _SharedWorkflow("smsi", base_dir=str(settings.work_dir))
+    workflow.add_nodes([init_subject_wf(subject, settings) for subject in subjects])
+    workflow.config["execution"] = {
+        "crashdump_dir": str(settings.work_dir),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "remove_unnecessary_outputs": False,
+        "stop_on_first_crash": settings.stop_on_first_crash,
+        "poll_sleep_duration": 1 if plugin and "Proc" not in plugin[0] else 0.03,
+    }
+    if settings.write_graph:
+        target = settings.work_dir / f"graph_{safe_name(subjects[0].label)}.dot"
+        workflow.write_graph(str(target), graph2use="colored", format="dot")
+        log.info("The graph is in %s", target)
+    progress = Progress(sum(map(is_step, workflow.list_node_names())))
+    name, arguments = plugin or ("MultiProc", {})
+    limits = {"n_procs": settings.processors, "memory_gb": settings.memory_gb}
+    arguments = limits | arguments | {"status_callback": progress}
+    # Nipype collects garbage before every job; our imports need not be walked each time.
+    gc.freeze()
+    with _reserved(subjects, settings.work_dir):
+        try:
+            workflow.run(ForkingPlugin(arguments) if name == "MultiProc" else name, arguments)
+        except Exception as error:
+            if isinstance(error, OSError) and not progress.failed:
+                raise write_error(settings.work_dir, error) from None
+            if not progress.failed:
+                raise
+    outcomes = {subject.label: _outcome(subject, progress, settings) for subject in subjects}
+    return {label: error for label, error in outcomes.items() if error}
+
+
+def _outcome(subject: SubjectPlan, progress: Progress, settings: Settings) -> SmsiError | None:
+    prefix = f"smsi.{safe_name(f'sub-{subject.label}')}."
+    if any(name.startswith(f"{prefix}report_") for name in progress.finished):
+        return None
+    sources = {safe_name(plan.scan.source): plan.scan.source for plan in subject.scans}
+    errors = []
+    for node in progress.failed:
+        if node.fullname.startswith(prefix):
+            log.debug("%s:\n%s", node.fullname, traceback_of(node))
+            errors.append(error_of(node))
+            source = sources.get(node.fullname.split(".")[2], f"sub-{subject.label}")
+            _record_failure(settings.output_dir, subject.label, source, errors[-1])
+    return errors[0] if errors else SmsiError("it was not finished (--stop-on-first-crash).")
+
+
+def _record_failure(output: Path, label: str, source: str, error: SmsiError) -> None:
+    with suppress(SmsiError):
+        write_failure(output, source, str(error))
+        write_subject_report(output, label)
+
+
+@contextmanager
+def _reserved(subjects: list[SubjectPlan], work_dir: Path) -> Iterator[None]:
+    """Two runs on one scan in one work folder would delete each other's files."""
+    require_writable(work_dir / "locks")
+    with ExitStack() as stack:
+        for source in (plan.scan.source for subject in subjects for plan in subject.scans):
+            lock = stack.enter_context((work_dir / "locks" / safe_name(source)).open("w"))
+            try:
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise CannotWriteError(
+                    f"another run is working on {source} in {work_dir}. Wait for it, or choose "
+                    "another work folder with -w."
+                ) from None
+            except OSError:
+                log.debug("%s does not support locks", work_dir)
+        yield

@@ -1,0 +1,103 @@
+"""Running nodes on this machine, or through another of Nipype's plugins."""
+
+import ctypes
+import multiprocessing
+import os
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from traceback import format_exc
+from typing import Any
+
+import yaml
+from nipype.pipeline import plugins
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin
+
+from smsi_bidsapp.core.errors import UsageError
+from smsi_bidsapp.io.text import read_text
+
+_PR_SET_PDEATHSIG = 1
+
+
+class ForkingPlugin(MultiProcPlugin):
+    """MultiProc's scheduling, with one forked process per node.
+
+    A pool breaks as a whole when one worker is killed, and its workers keep their memory. Here a
+    death fails one node, and each node starts with the parent's imports and nothing else.
+    """
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__({"raise_insufficient": False, "mp_context": "fork", **plugin_args})
+        self._workers: dict[int, tuple[Any, Connection]] = {}
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            for process, _ in self._workers.values():
+                process.kill()
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self._taskid += 1
+        receiver, sender = multiprocessing.Pipe(duplex=False)
+        process = multiprocessing.get_context("fork").Process(target=_work, args=(node, sender))
+        process.start()
+        sender.close()
+        self._workers[self._taskid] = process, receiver
+        return int(self._taskid)
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        process, receiver = self._workers[taskid]
+        if not receiver.poll():
+            return None
+        try:
+            traceback = receiver.recv()
+        except EOFError:
+            process.join()
+            traceback = [
+                f"smsi_bidsapp.core.errors.SmsiError: its process was killed (signal "
+                f"{-process.exitcode}), most often for lack of memory. Allow the job more, or "
+                "lower --nprocs or --mem so that fewer steps run at once."
+            ]
+        return {"result": None, "traceback": traceback, "taskid": taskid}
+
+    def _clear_task(self, taskid: int) -> None:
+        process, receiver = self._workers.pop(taskid)
+        process.join()
+        receiver.close()
+
+    def _report_crash(self, node: Any, result: dict[str, Any] | None = None) -> None:
+        """Kept in memory: Nipype's crash file could not be written to a full disk."""
+        node._traceback = result["traceback"] if result else None
+
+
+def _work(node: Any, sender: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        # Do not outlive a killed parent and race its successor.
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    try:
+        node.run()
+        sender.send(None)
+    except BaseException:
+        sender.send([format_exc()])
+    os._exit(0)
+
+
+def read_plugin(name_or_file: str) -> tuple[str, dict[str, Any]]:
+    """A plugin's name and arguments, from a YAML file as fMRIPrep takes it, or its bare name."""
+    content: Any = {"plugin": name_or_file}
+    if not hasattr(plugins, f"{name_or_file}Plugin"):
+        try:
+            content = yaml.safe_load(read_text(Path(name_or_file)))
+        except yaml.YAMLError as error:
+            raise UsageError(f"{name_or_file} is not valid YAML: {error}") from None
+    name = content.get("plugin") if isinstance(content, dict) else None
+    if not hasattr(plugins, f"{name}Plugin"):
+        raise UsageError(f"{name_or_file} must name a Nipype plugin, as in 'plugin: SLURM'.")
+    if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.GraphPluginBase):
+        raise UsageError(f"the {name} plugin does not wait for its jobs; use one that does.")
+    return str(name), dict(content.get("plugin_args") or {})

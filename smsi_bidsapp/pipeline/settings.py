@@ -1,0 +1,27 @@
+"""Everything that a run was asked to do, frozen and passed down."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from smsi_bidsapp.io.discovery import Selection
+from smsi_bidsapp.pipeline.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Settings:
+    bids_dir: Path
+    output_dir: Path
+    work_dir: Path
+    selection: Selection
+    derivatives: dict[str, Path]
+    validate: bool
+    recipe: Recipe
+    b0_threshold: float
+    preprocessed: bool
+    seed: int | None
+    processors: int
+    threads: int
+    memory_gb: float
+    plugin: str | None
+    write_graph: bool
+    stop_on_first_crash: bool

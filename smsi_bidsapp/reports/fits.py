@@ -1,0 +1,47 @@
+"""The report section of one estimator, built from its declaration."""
+
+import numpy as np
+
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models import Fit
+from smsi_bidsapp.reports.sections import Section, Table
+from smsi_bidsapp.reports.slices import Slices
+
+TROUBLES = {
+    "unusable": "had unusable data (not finite, or no b0 signal)",
+    "unphysical": "gave unphysical values",
+    "at_bound": "ended at a bound",
+    "constrained": "broke a physical constraint, and were fitted again under it",
+    "no_solution": "have no physical solution",
+}
+_WORRYING_SHARE = 0.5
+
+
+def fit_section(fit: Fit, mask: Array, slices: Slices) -> Section:
+    estimator, counts = fit.estimator, fit.counts
+    voxels = max(counts.pop("voxels"), 1)
+    shells = ", ".join(map(str, estimator.shells))
+    section = Section(
+        estimator.title,
+        text=[estimator.caveat, f"Fitted to the b0 volumes and {shells}.", *estimator.notes],
+        methods=[estimator.methods],
+        qc={f"{estimator.name}_{name}": count for name, count in counts.items()},
+    )
+    for name, count in counts.items():
+        sentence = f"{count:,} voxels ({count / voxels:.1%}) {TROUBLES[name]}."
+        section.text += [sentence] * (count > 0)
+        section.warnings += [f"{estimator.title}: {sentence}"] * (count > _WORRYING_SHARE * voxels)
+    rows = []
+    for parameter in estimator.parameters:
+        if parameter.kind != "scalar":
+            continue
+        image = fit[parameter.name]
+        section.figures.append(slices.parameter(image, parameter))
+        values = image[mask & np.isfinite(image)]
+        quartiles = np.percentile(values, [25, 50, 75]) if len(values) else [np.nan] * 3
+        rows.append([parameter.label, parameter.name, parameter.unit, *quartiles, len(values)])
+        if parameter.name == "nrmse":
+            section.qc[f"{estimator.name}_nrmse"] = float(quartiles[1])
+    columns = ["Parameter", "param", "Unit", "25%", "Median", "75%", "Voxels"]
+    section.tables.append(Table.of("Values in the brain mask", columns, rows, folded=True))
+    return section

@@ -1,0 +1,67 @@
+"""Report sections on the acquisition, the mask and the noise."""
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.images import Grid
+from smsi_bidsapp.reports.charts import as_figure, new_chart
+from smsi_bidsapp.reports.sections import Figure, Section, Table
+from smsi_bidsapp.reports.slices import Slices
+
+
+def acquisition_section(
+    acquisition: Acquisition, grid: Grid, runs: list[tuple[str, int, float]]
+) -> Section:
+    """`runs` are each file's name, volumes used, and the factor that matched its b0 level."""
+    shells = [
+        (round(shell.b), round(shell.spread), shell.count, shell.encoding if index else "b0")
+        for index, shell in enumerate(acquisition.groups)
+    ]
+    section = Section(
+        "Acquisition",
+        tables=[Table.of("Shells", ["b (s/mm²)", "Spread", "Volumes", "Encoding"], shells)],
+        summary={"Input": ", ".join(run[0] for run in runs), "Grid": str(grid)},
+        qc={"n_runs": len(runs), "n_volumes": len(acquisition), "protocol": str(acquisition)},
+    )
+    section.summary["Shells"] = str(acquisition)
+    section.qc["voxel_size"] = " x ".join(f"{size:.2f}" for size in grid.voxel_size)
+    if len(runs) > 1:
+        section.tables.append(Table.of("Merged runs", ["File", "Volumes", "Scaled by"], runs))
+        section.methods.append("Runs were merged after scaling their b0 images to one level.")
+        section.warnings += [
+            f"{name} has no usable b0, so its intensity was not matched to the other runs."
+            for name, _, scale in runs
+            if np.isnan(scale)
+        ]
+    return section
+
+
+def mask_figure(b0: Array, mask: Array, grid: Grid, origin: str) -> Figure:
+    caption = (
+        f"On the mean b0 image; {origin}. In all pictures the subject's left is on the left, and "
+        "grey inside a map means no valid estimate."
+    )
+    return Slices(mask, grid, whole_field=True).outlines(b0, mask, "Brain mask", caption)
+
+
+def noise_figure(sigma: Array, mask: Array, slices: Slices) -> Figure:
+    top = 2 * float(np.median(sigma[mask]))
+    caption = "σ of the complex signal, which sets the Rician floor."
+    return slices.scalar(sigma, "Noise", caption, (0, top), "image units")
+
+
+def residual_figures(residual: Array, b: float, mask: Array, slices: Slices) -> list[Figure]:
+    """`residual` is what denoising removed from one volume, over σ."""
+    caption = f"What denoising removed from one volume at b = {b:.0f}. It should show no anatomy."
+    canvas, (axis,) = new_chart(width=5.5)
+    values = residual[mask & np.isfinite(residual)]
+    counts, edges = np.histogram(values, np.linspace(-4, 4, 61))
+    axis.stairs(counts / max(len(values), 1) / np.diff(edges), edges, fill=True, label="removed")
+    axis.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k", label="all of the noise")
+    axis.set(xlabel="residual / σ", ylabel="density")
+    axis.legend(frameon=False, fontsize=9)
+    return [
+        slices.scalar(residual, "Residual", caption, (-3, 3), "σ", "gray"),
+        as_figure(canvas, "Residual histogram", "Wider than the curve would mean lost signal."),
+    ]

@@ -1,0 +1,81 @@
+"""What a report is made of. Sections are plain data, so they can be stored and rendered later."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.io.atomic import write_json
+from smsi_bidsapp.io.text import read_json
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A PNG in base64. `scale` is a colour bar: its colours, low, high and unit."""
+
+    title: str
+    png: str
+    caption: str = ""
+    scale: dict[str, Any] | None = None
+    is_chart: bool = False
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """`links` maps a first cell to a relative address; `folded` tables start closed."""
+
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+    links: dict[str, str] = field(default_factory=dict)
+    folded: bool = False
+
+    @classmethod
+    def of(
+        cls, title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]], **options: Any
+    ) -> "Table":
+        return cls(title, list(columns), [[shown(cell) for cell in row] for row in rows], **options)
+
+
+@dataclass
+class Section:
+    """`summary` and `warnings` also go to the top of the page, and `qc` to the QC table."""
+
+    title: str
+    text: list[str] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    summary: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    qc: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Section":
+        parts = {
+            "tables": [Table(**table) for table in content["tables"]],
+            "figures": [Figure(**figure) for figure in content["figures"]],
+        }
+        return cls(**content | parts)
+
+    @classmethod
+    def load(cls, path: Path | str) -> "Section":
+        return cls.from_dict(read_json(Path(path)))
+
+    def save(self, path: Path) -> Path:
+        return write_json(path, asdict(self))
+
+
+def shown(value: Any) -> str:
+    """A cell as a reader wants it: three significant digits, and n/a for what is missing."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        if not math.isfinite(value):
+            return "n/a"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "n/a" if value is None else str(value)

@@ -1,0 +1,130 @@
+"""Strips of slices, drawn straight into pixels: a hundred maps take a fraction of a second."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from nibabel.orientations import apply_orientation, io_orientation
+from PIL import Image as Picture
+
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.images import Grid
+from smsi_bidsapp.models.declaration import UNITLESS, Parameter
+from smsi_bidsapp.reports.sections import Figure
+
+_SLAB = 12
+_MARGIN = 2
+_BACKGROUND, _NO_ESTIMATE = (0, 0, 0), (150, 150, 150)
+_OUTLINE = (255, 70, 70)
+
+
+def encode(picture: Picture.Image) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, "PNG", compress_level=3)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+class Slices:
+    """The same cuts through any image on a grid, with the subject's left on the left."""
+
+    def __init__(self, mask: Array, grid: Grid, *, whole_field: bool = False) -> None:
+        self._orientation = io_orientation(grid.affine)
+        self._spacing = grid.voxel_size[np.argsort(self._orientation[:, 0])]
+        self._mask = mask
+        upright = apply_orientation(mask, self._orientation)
+        inside = np.argwhere(upright) if upright.any() else np.argwhere(~upright)
+        low, high = inside.min(axis=0), inside.max(axis=0) + 1
+        self._box = [
+            slice(None) if whole_field else slice(max(a - _MARGIN, 0), b + _MARGIN)
+            for a, b in zip(low, high, strict=True)
+        ]
+        thinnest = 2 - int(np.argmin((high - low)[::-1]))
+        if (depth := (high - low)[thinnest]) < _SLAB:
+            indices = np.unique(np.linspace(0, depth - 1, min(depth, 4)).round().astype(int))
+            self._cuts = [(thinnest, low[thinnest] + index) for index in indices]
+        else:
+            shares = [(2, 0.2), (2, 0.45), (2, 0.6), (2, 0.8), (1, 0.45), (0, 0.47)]
+            self._cuts = [(axis, int(np.quantile(inside[:, axis], q))) for axis, q in shares]
+
+    def strip(self, volume: Array, zoom: int = 1) -> Array:
+        """The cuts side by side in square pixels: (rows, columns, …)."""
+        upright = apply_orientation(volume, self._orientation)
+        panels = [self._panel(upright, axis, index, zoom) for axis, index in self._cuts]
+        height = max(len(panel) for panel in panels)
+        margins = [((height - len(p)) // 2, (height - len(p) + 1) // 2) for p in panels]
+        return np.hstack([
+            np.pad(panel, [margin, *[(0, 0)] * (panel.ndim - 1)])
+            for panel, margin in zip(panels, margins, strict=True)
+        ])  # fmt: skip
+
+    def parameter(self, values: Array, parameter: Parameter) -> Figure:
+        unit = "" if parameter.unit == UNITLESS else parameter.unit
+        colours = "magma" if parameter.name == "nrmse" else "viridis"
+        return self.scalar(
+            values, parameter.label, parameter.description, parameter.display, unit, colours,
+            folded=not parameter.headline,
+        )  # fmt: skip
+
+    def scalar(
+        self,
+        values: Array,
+        title: str,
+        caption: str,
+        limits: tuple[float, float],
+        unit: str = "",
+        colours: str = "viridis",
+        *,
+        folded: bool = False,
+    ) -> Figure:
+        strip, table = self.strip(values), colormaps[colours](np.linspace(0, 1, 254), bytes=True)
+        indices = 2 + np.round(253 * _scaled(strip, *limits)).astype(np.uint8)
+        indices[np.isnan(strip)] = 1
+        indices[~self.strip(self._mask)] = 0
+        picture = Picture.fromarray(indices)
+        picture.putpalette([*_BACKGROUND, *_NO_ESTIMATE, *table[:, :3].ravel().tolist()])
+        stops = ["#{:02x}{:02x}{:02x}".format(*colour[:3]) for colour in table[::23]]
+        low, high = (float(f"{limit:.3g}") for limit in limits)
+        scale = {"colours": stops, "low": low, "high": high, "unit": unit}
+        return Figure(title, encode(picture), caption, scale, folded=folded)
+
+    def directions(
+        self, vectors: Array, weights: Array, title: str, caption: str, **options: Any
+    ) -> Figure:
+        colours = np.abs(self.strip(vectors)) * self.strip(weights)[..., None]
+        key = "Red: left–right. Green: front–back. Blue: up–down."
+        return _rgb_figure(_scaled(colours, 0, 0.8) * 255, title, f"{caption} {key}", **options)
+
+    def outlines(self, image: Array, labels: Array, title: str, caption: str) -> Figure:
+        """The borders of a mask in red, or of each label in its own colour, on a grey image."""
+        zoom = 3
+        grey, regions = self.strip(image, zoom), self.strip(labels, zoom)
+        top = np.nanpercentile(image[self._mask], 98) if self._mask.any() else 1
+        colours = np.repeat(255 * _scaled(grey, 0, top)[..., None], 3, axis=2)
+        border = np.zeros(regions.shape, dtype=bool)
+        for shift, axis in ((1, 0), (-1, 0), (1, 1), (-1, 1)):
+            border |= (regions != np.roll(regions, shift, axis)) & (regions > 0)
+        palette: Callable[..., Array] = colormaps["tab10"]
+        is_mask = labels.dtype == bool
+        colours[border] = _OUTLINE if is_mask else palette(regions[border] % 10, bytes=True)[:, :3]
+        return _rgb_figure(colours, title, caption)
+
+    def _panel(self, upright: Array, axis: int, index: int, zoom: int) -> Array:
+        box: list[Any] = list(self._box)
+        box[axis] = index
+        panel, sizes = upright[tuple(box)], np.delete(self._spacing, axis)
+        pixel = max(self._spacing.min(), self._spacing.max() / 8) / zoom
+        for side, size in enumerate(sizes):
+            count = max(round(panel.shape[side] * size / pixel), 1)
+            panel = panel.take((np.arange(count) * panel.shape[side]) // count, axis=side)
+        return panel.swapaxes(0, 1)[::-1]
+
+
+def _scaled(values: Array, low: float, high: float) -> Array:
+    return np.clip((np.nan_to_num(values.astype(float)) - low) / max(high - low, 1e-30), 0, 1)
+
+
+def _rgb_figure(colours: Array, title: str, caption: str, **options: Any) -> Figure:
+    return Figure(title, encode(Picture.fromarray(colours.astype(np.uint8))), caption, **options)
