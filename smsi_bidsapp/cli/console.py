@@ -85,6 +85,7 @@ def add_b0_threshold(parser: argparse._ActionsContainer) -> None:
 
 def add_processors(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
-        "--nprocs", "--n_cpus", "--n-cpus", "--nthreads", "--n_procs", type=at_least(1), metavar="N",
+        "--nprocs", "--n_cpus", "--n-cpus", "--nthreads", "--n_procs",
+        type=at_least(1), metavar="N",
         help="processors to use in all (default: those that affinity, cgroups and Slurm allow)",
     )  # fmt: skip

@@ -57,9 +57,10 @@ class Decomposition:
         self.design = np.hstack(blocks)
         normal = self.design.T @ self.design + np.diag(np.concatenate(penalties))
         self.operator = np.linalg.solve(normal, self.design.T)
-        self.residual_freedom = float(
-            np.sum((np.eye(len(group)) - self.design @ self.operator) ** 2)
-        )
+        # The b0 volumes also vary with pulsation, so they say little about the noise.
+        self._weighted = ~acquisition.is_b0
+        residuals = (np.eye(len(group)) - self.design @ self.operator)[self._weighted]
+        self.residual_freedom = float(np.sum(residuals**2))
 
     def __call__(self, signal: Array) -> Array:
         return signal @ self.operator.T
@@ -70,9 +71,9 @@ class Decomposition:
 
     def noise(self, signal: Array, magnitude: bool) -> Array:
         """σ of each voxel from what the fit leaves; for magnitude data, σ before rectification."""
-        fitted = self(signal) @ self.design.T
-        spread = np.sqrt(np.sum((signal - fitted) ** 2, axis=1) / max(self.residual_freedom, 1))
-        sigma = spread
+        fitted = self(signal) @ self.design[self._weighted].T
+        squares = np.sum((signal[:, self._weighted] - fitted) ** 2, axis=1)
+        sigma = spread = np.sqrt(squares / max(self.residual_freedom, 1))
         for _ in range(3 if magnitude else 0):
             sigma = spread / np.sqrt(mean_variance_factor(fitted, sigma))
         return sigma

@@ -27,7 +27,7 @@ def _project(dictionary: Array, vector: Array, result: Array) -> None:
 
 @kernel
 def _step_length(excess: Array, change: Array, slope: float, curvature: float) -> float:
-    """Minimise along a step. The derivative is slope + t·curvature + Σ change·max(0, excess + t·change)."""
+    """The root in t of slope + t·curvature + Σ change·max(0, excess + t·change)."""
     low, high, length = 0.0, np.inf, 1.0
     for _ in range(30):
         first, second = slope + length * curvature, curvature

@@ -24,7 +24,7 @@ def workspace(size: int) -> Workspace:
 
 @kernel
 def normal_equations(jacobian: Array, residual: Array, gradient: Array, hessian: Array) -> float:
-    """Fill Jᵀr and the lower triangle of JᵀJ from a (parameters, residuals) Jacobian; return ‖r‖²."""
+    """Fill Jᵀr and the lower triangle of JᵀJ, given J as (parameters, residuals); return ‖r‖²."""
     size, count = jacobian.shape
     for i in range(size):
         total = 0.0

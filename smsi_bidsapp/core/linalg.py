@@ -8,7 +8,7 @@ from smsi_bidsapp.core.types import Array
 
 @kernel
 def cholesky(matrix: Array, size: int) -> bool:
-    """Overwrite the lower triangle with L, its diagonal inverted. False if not positive definite."""
+    """Overwrite the lower triangle with L, its diagonal inverted. False unless it is definite."""
     for row in range(size):
         for column in range(row + 1):
             total = matrix[row, column]

@@ -17,7 +17,7 @@ def tensor_design(acquisition: Acquisition) -> Array:
 
 def eigensystem(tensors: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors as rows. NaN tensors give NaN."""
-    finite = np.isfinite(tensors).all(axis=1)
+    finite = np.asarray(np.isfinite(tensors).all(axis=1))
     values, vectors = np.linalg.eigh(np.where(finite[:, None], tensors, 0)[:, _AS_MATRIX])
     values[~finite], vectors[~finite] = np.nan, np.nan
     return values[:, ::-1], vectors.transpose(0, 2, 1)[:, ::-1]

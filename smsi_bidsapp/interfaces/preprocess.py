@@ -24,6 +24,7 @@ from smsi_bidsapp.preprocess import (
 )
 from smsi_bidsapp.preprocess.mask import mean_volume
 from smsi_bidsapp.preprocess.merge import b0_scales
+from smsi_bidsapp.preprocess.noise import sigma_from_residuals
 from smsi_bidsapp.reports import preprocessing as figures
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
@@ -34,6 +35,7 @@ _SENTENCES = {
     "denoise": "Images were denoised by MP-PCA on overlapping patches [@veraart2016].",
     "mppca": "The noise level was estimated by MP-PCA [@veraart2016].",
     "b0": "The noise level was estimated from the b0 images by Rician maximum likelihood.",
+    "residual": "The noise level was estimated from the residuals of a spherical harmonic fit.",
     "moments": "Rician bias was removed by the method of moments [@koay2006].",
     "transform": "Rician noise was transformed into Gaussian noise [@huynh2020].",
 }
@@ -61,7 +63,9 @@ class Gather(Step):
             data *= np.nan_to_num(scales, nan=1).astype(np.float32)[run_of_volume]
         stored = save_image(self.folder / "dwi.nii", data, images[0].grid)
         self.pass_on(replace(series, images={"dwi": str(stored)}))
-        runs = [(i.path.name, len(k), s) for i, k, s in zip(images, kept, scales, strict=True)]
+        runs = [
+            (i.path.name, len(k), float(s)) for i, k, s in zip(images, kept, scales, strict=True)
+        ]
         return figures.acquisition_section(series.acquisition, images[0].grid, runs)
 
 
@@ -88,7 +92,7 @@ class Mask(Step):
 
 class _NoiseInputs(SeriesInputs):
     denoise = traits.Bool(mandatory=True)
-    method = traits.Enum("mppca", "b0", mandatory=True, desc="where the floor's σ comes from")
+    method = traits.Enum("mppca", "b0", "residual", mandatory=True, desc="source of the floor's σ")
 
 
 class Noise(Step):
@@ -107,6 +111,10 @@ class Noise(Step):
         images: dict[str, Array] = {}
         if method == "b0":
             images["floor"] = sigma_from_b0(data, acquisition, region)
+        if method == "residual":
+            images["floor"] = sigma_from_residuals(
+                data, acquisition, region, bool(series.magnitude), self.inputs.threads
+            )
         if method == "mppca" or self.inputs.denoise:
             shown = int(np.argmax(acquisition.bvals))
             before = data[..., shown].copy()
@@ -120,7 +128,7 @@ class Noise(Step):
             section.figures += figures.residual_figures(
                 residual, max(acquisition.bvals), mask, slices
             )
-            section.methods = [_SENTENCES["denoise"], *section.methods * (method == "b0")]
+            section.methods = [_SENTENCES["denoise"], *section.methods * (method != "mppca")]
             series = series.after("denoise", "mppca")
             images |= {"dwi": data, "sigma": denoised.sigma_left}
         images.setdefault("sigma", images["floor"])

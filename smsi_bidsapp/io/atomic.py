@@ -53,7 +53,7 @@ def _named_once_complete(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as stream:
             yield stream
         return
-    with open(descriptor, "r+b") as stream:
+    with os.fdopen(descriptor, "r+b") as stream:
         yield stream
         stream.flush()
         try:

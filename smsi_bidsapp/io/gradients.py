@@ -45,7 +45,7 @@ class Gradients:
 
 
 def image_axes(affine: Array, *, bids_sign: bool = True) -> Array:
-    """The matrix that takes a .bvec to world axes. BIDS negates x if the determinant is positive."""
+    """What takes a .bvec to world axes. BIDS negates x if the determinant is positive."""
     left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
     rotation = left @ right
     return rotation * [-1, 1, 1] if bids_sign and np.linalg.det(rotation) > 0 else rotation

@@ -23,7 +23,7 @@ from smsi_bidsapp.io.text import require_file
 LONGEST_AXIS, MOST_VOLUMES, MOST_VALUES = 4096, 32_767, 2**36
 # In voxels, at the image's corners: more than rounding in headers, less than matters.
 _GRID_TOLERANCE = 0.05
-_READ_ERRORS = (
+_READ_ERRORS: tuple[Any, ...] = (
     OSError, EOFError, ValueError, zlib.error, isal_zlib.error, ImageFileError, HeaderDataError,
 )  # fmt: skip
 

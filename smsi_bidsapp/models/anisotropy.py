@@ -13,6 +13,8 @@ from smsi_bidsapp.models.declaration import Parameter
 
 MAI = Parameter("mai", "MAI", "Microscopic anisotropy index")
 OCI = Parameter("oci", "OCI", "Orientation coherence index", headline=True)
+# In standard errors of the measured variance.
+_RIDGE = 8.0
 
 
 class AnisotropyIndices:
@@ -47,10 +49,16 @@ class AnisotropyIndices:
         return _root_of_ratio(variance.sum(axis=1), largest.sum(axis=1))
 
     def oci(self, variance: Array, signal: Array, means: Array, sigma: Array) -> Array:
-        """Eq. 22: the measured variance less kσ², over the aligned variance."""
+        """Eq. 22: the measured variance less kσ², over the aligned variance.
+
+        Where even aligned fibres would hardly show above the noise, the ratio is noise over
+        nothing. A ridge term takes it to 0 there.
+        """
+        count, aligned = len(self._weighted), variance @ self._counts
         deviation = signal[:, self._weighted] - means[:, self._group]
-        measured = np.einsum("ij,ij->i", deviation, deviation) - len(self._weighted) * sigma**2
-        return _root_of_ratio(measured, variance @ self._counts)
+        measured = np.einsum("ij,ij->i", deviation, deviation) - count * sigma**2
+        ridge = _RIDGE * np.sqrt(2 * count) * sigma**2
+        return _root_of_ratio(measured * aligned, aligned**2 + ridge**2)
 
 
 def _root_of_ratio(part: Array, whole: Array) -> Array:

@@ -11,7 +11,9 @@ from smsi_bidsapp.io.images import read_mask
 from smsi_bidsapp.io.output_dataset import require_ours, require_separate
 from smsi_bidsapp.io.scans import Scan, read_scans
 from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.settings import Settings
+from smsi_bidsapp.preprocess.noise import has_spare_volumes
 
 _CORRECTIONS = ("denoise",)
 
@@ -87,12 +89,8 @@ def _plan_subject(
 
 
 def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
-    recipe, notes, steps = settings.recipe, list(scan.notes), dict(settings.recipe.steps)
-    if settings.preprocessed or dataset.is_derivative:
-        steps |= dict.fromkeys(_CORRECTIONS, "none")
-    if steps["noise"] == "b0" and scan.acquisition.b0.count < 2:
-        steps["noise"] = "mppca"
-        notes.append("One b0 volume cannot give the noise level, so MP-PCA estimated it.")
+    recipe = settings.recipe
+    steps, notes = _steps(scan, recipe, settings.preprocessed or dataset.is_derivative)
     estimators, skipped = {}, {}
     for name in recipe.models or ESTIMATORS:
         estimator, options = ESTIMATORS[name], dict(recipe.options.get(name, {}))
@@ -107,7 +105,24 @@ def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
             estimators[name] = options
         else:
             skipped[name] = f"{estimator.title} takes minutes; ask for it with --models {name}."
+    notes = [*scan.notes, *notes]
     return ScanPlan(scan, dataset, steps, estimators, skipped, notes, _brain_voxels(scan))
+
+
+def _steps(scan: Scan, recipe: Recipe, preprocessed: bool) -> tuple[dict[str, str], list[str]]:
+    steps, notes = dict(recipe.steps), []
+    if preprocessed:
+        steps |= dict.fromkeys(_CORRECTIONS, "none")
+    asked = steps["noise"]
+    if asked == "auto":
+        steps["noise"] = "residual" if preprocessed else "mppca"
+    if (steps["noise"] == "b0" and scan.acquisition.b0.count < 2) or (
+        steps["noise"] == "residual" and not has_spare_volumes(scan.acquisition)
+    ):
+        steps["noise"] = "mppca"
+        if asked != "auto":
+            notes.append(f"Too few volumes for the {asked} noise estimate, so MP-PCA was used.")
+    return steps, notes
 
 
 def _brain_voxels(scan: Scan) -> int:

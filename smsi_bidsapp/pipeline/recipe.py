@@ -14,7 +14,13 @@ from smsi_bidsapp.models.declaration import Option, resolve_options
 RECIPE_FORMAT = 1
 STEPS = (
     Option("denoise", "mppca", "Denoising", choices=("mppca", "none")),
-    Option("noise", "mppca", "Source of the noise map", choices=("mppca", "b0")),
+    Option(
+        "noise",
+        "auto",
+        "Source of the noise map. auto: MP-PCA, but residuals for preprocessed data, whose "
+        "interpolated noise MP-PCA underestimates",
+        choices=("auto", "mppca", "b0", "residual"),
+    ),
     Option(
         "debias",
         "auto",

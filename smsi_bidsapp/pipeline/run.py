@@ -86,6 +86,8 @@ def _run_graph(
                 raise write_error(settings.work_dir, error) from None
             if not progress.failed:
                 raise
+        finally:
+            gc.unfreeze()
     outcomes = {subject.label: _outcome(subject, progress, settings) for subject in subjects}
     return {label: error for label, error in outcomes.items() if error}
 

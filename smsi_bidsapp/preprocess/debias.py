@@ -111,7 +111,7 @@ def _transform_slice(block: Array, centre: int, sigma: Array, bounds: Array, tab
             first, last = bounds[group], bounds[group + 1]
             if not own[first:last].min() < _CORRECTED_BELOW * scale:
                 continue
-            _accumulate(block, x, y, first, last, 1 / scale, counts, powers)
+            _accumulate(block, x, y, first, last, float(1 / scale), counts, powers)
             for volume in range(first, last):
                 measured = max(own[volume] / scale, 0.0)
                 if measured < _CORRECTED_BELOW:

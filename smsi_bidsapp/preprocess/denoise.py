@@ -80,9 +80,9 @@ def _add_layer(
     slab: Array, wanted: Array, patch: tuple[int, ...], sums: Array, threads: int
 ) -> None:
     slab = np.array(slab, order="C")
-    valid = np.isfinite(slab).all(axis=3) & slab.any(axis=3)
+    valid = np.asarray(np.isfinite(slab).all(axis=3) & slab.any(axis=3))
     slab[~valid] = 0
-    needed = sliding_window_view(wanted & valid, patch).any(axis=(2, 3, 4, 5))
+    needed = np.asarray(sliding_window_view(wanted & valid, patch).any(axis=(2, 3, 4, 5)))
     starts = [_starts(length, size) for length, size in zip(slab.shape[:2], patch, strict=False)]
     corners = np.array([(x, y) for x in starts[0] for y in starts[1] if needed[x, y]])
     tents = [np.minimum(np.arange(size), np.arange(size)[::-1]) + 1.0 for size in patch]

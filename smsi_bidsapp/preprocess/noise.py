@@ -5,9 +5,11 @@ from scipy.ndimage import uniform_filter
 from scipy.special import i0e, i1e
 
 from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.rician import mean_variance_factor
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.voxels import Voxels
 
 
 def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = None) -> Array:
@@ -19,7 +21,7 @@ def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = No
     if count < 2:
         raise DataError("estimating σ from the b0 images needs at least two of them.")
     b0 = np.abs(data[..., acquisition.b0.volumes])
-    valid = np.isfinite(b0).all(axis=-1) & b0.any(axis=-1)
+    valid = np.asarray(np.isfinite(b0).all(axis=-1) & b0.any(axis=-1))
     if mask is not None:
         valid &= mask > 0
     values = b0[valid].astype(np.float64)
@@ -32,6 +34,29 @@ def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = No
         variance = _pooled((power - amplitude**2) * count / (2 * count - 1), valid)
     sigma = np.zeros(valid.shape, dtype=np.float32)
     sigma[valid] = np.sqrt(variance)
+    return sigma
+
+
+def has_spare_volumes(acquisition: Acquisition) -> bool:
+    """Whether enough volumes remain after a smooth fit for `sigma_from_residuals`."""
+    return bool(acquisition.shells) and Decomposition(acquisition).residual_freedom >= 12
+
+
+def sigma_from_residuals(
+    data: Array, acquisition: Acquisition, mask: Array, magnitude: bool, threads: int = 1
+) -> Array:
+    """σ from each voxel's own scatter about a smooth fit, shared by 3 × 3 × 3 voxels.
+
+    Interpolation makes neighbours' noise alike, which MP-PCA takes for signal. This does not.
+    """
+    everything = np.arange(len(acquisition))
+    voxels = Voxels(data, acquisition, everything, mask=mask, magnitude=magnitude, threads=threads)
+    variance, sigma = np.full(mask.shape, np.nan), np.zeros(mask.shape, dtype=np.float32)
+    positions = np.transpose(voxels.positions)
+    for rows, values in voxels.map(lambda chunk: (chunk.rows, voxels.noise(chunk) * chunk.s0)):
+        variance[tuple(positions[rows].T)] = values**2
+    valid = np.isfinite(variance)
+    sigma[valid] = np.sqrt(_pooled(variance[valid], valid))
     return sigma
 
 

@@ -56,7 +56,7 @@ class Section:
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Section":
-        parts = {
+        parts: dict[str, Any] = {
             "tables": [Table(**table) for table in content["tables"]],
             "figures": [Figure(**figure) for figure in content["figures"]],
         }
@@ -77,5 +77,5 @@ def shown(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if not math.isfinite(value):
             return "n/a"
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return f"{value:,.0f}" if math.fabs(value) >= 100 else f"{value:.3g}"
     return "n/a" if value is None else str(value)

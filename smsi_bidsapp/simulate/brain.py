@@ -22,7 +22,7 @@ _WHITE_MATTER_S0 = 1000.0
 
 @dataclass(frozen=True)
 class BrainPhantom:
-    """Noisy data with its truth. Directions are in world (RAS) axes; `labels` index `REGIONS` + 1."""
+    """Noisy data with its truth. Directions are in world axes; label 1 is `REGIONS[0]`."""
 
     data: Array
     affine: Array

@@ -67,7 +67,8 @@ def draw_tissue(
     anisotropic = np.clip(rng.uniform(*_ANISOTROPIC_FRACTION, count), 0, 1)
     free, split = np.clip(rng.uniform(*_FREE_SHARE, count), 0, 1), rng.random(count)
     axial = rng.uniform(*axial_range, count)
-    radial = scale * np.exp(rng.uniform(*np.log(_HINDERED_RADIAL), count))
+    lowest, highest = np.log(_HINDERED_RADIAL)
+    radial = scale * np.exp(rng.uniform(lowest, highest, count))
     slow = scale * rng.uniform(*_SLOW_POOLS, (2, count))
     pools = np.array([free, (1 - free) * split, (1 - free) * (1 - split)])
     return Tissue(

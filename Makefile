@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/installed
+
+.PHONY: install demo test lint lock peers validation performance
+
+install: $(READY)
+
+$(READY): requirements.lock pyproject.toml
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed; set PYTHON")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+demo: $(READY)
+	$(BIN)/smsi demo demo
+
+test: $(READY)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Needs uv.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+		pyproject.toml --output-file requirements.lock
+
+# The peers are non-commercial, so they get environments of their own and serve benchmarks only.
+peers: .peers/installed
+
+.peers/installed:
+	$(PYTHON) -m venv .peers/amico
+	.peers/amico/bin/pip install --quiet dmri-amico==2.1.1 setuptools
+	$(PYTHON) -m venv .peers/designer
+	.peers/designer/bin/pip install --quiet numpy==1.26.4 scipy==1.13.1 nibabel
+	.peers/designer/bin/pip install --quiet --no-deps designer2==2.0.12
+	touch $@
+
+validation: $(READY)
+	$(BIN)/python -m benchmarks.validation --write
+
+performance: $(READY) peers
+	$(BIN)/python -m benchmarks.speed --write

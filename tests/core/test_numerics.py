@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from dipy.reconst.shm import real_sh_tournier
+from scipy import optimize, stats
+
+from smsi_bidsapp.core import kernels, rician
+from smsi_bidsapp.core.elastic_net import reweighted_elastic_net
+from smsi_bidsapp.core.harmonics import harmonics, unit
+from smsi_bidsapp.models.smsi.atoms import Atoms
+
+
+def test_harmonics_are_mrtrix_basis(rng):
+    x, y, z = (points := unit(rng.normal(size=(50, 3)))).T
+    reference = real_sh_tournier(8, np.arccos(z), np.arctan2(y, x), legacy=False)[0]
+    np.testing.assert_allclose(harmonics(points, 8), reference, atol=1e-12)
+
+
+def test_kernels_match_reference_values():
+    stick = [0.3616081474, -0.1359128993, 0.0552045555, -0.0190528951, 0.0055335117, -0.0013720667]
+    np.testing.assert_allclose(kernels.zeppelin_coefficients(3, 2, 0, 10), stick, atol=1e-10)
+    np.testing.assert_allclose(kernels.zeppelin_mean([1, 2], 2, 0.4), [0.4350586037, 0.2200643455])
+    watson = [
+        [0.1438460587, 0.0139426841],
+        [0.5569398885, 0.2062386171],
+        [0.9027028691, 0.712626713],
+    ]
+    np.testing.assert_allclose(kernels.watson_coefficients([1, 4, 16], 4)[:, 1:], watson, atol=1e-9)
+
+
+@pytest.mark.parametrize("snr", [0.3, 1, 2.5, 8, 20])
+def test_rician_moments_match_scipy(snr):
+    mean, variance = stats.rice.stats(snr)
+    assert rician.signal_given_mean(mean) == pytest.approx(snr, abs=2e-3)
+    assert rician.variance_given_mean(mean) == pytest.approx(variance, abs=1e-3)
+
+
+def test_elastic_net_matches_non_negative_least_squares(rng):
+    dictionary = Atoms.on_grid((1.5, 2.0), 3.0).dictionary(np.array([0, 0.5, 1, 2, 3]))
+    atoms, lasso, ridge, xi = dictionary.shape[1], 1e-4, 1e-3, 0.01
+    targets = rng.dirichlet(np.full(atoms, 0.05), 8) @ dictionary.T + rng.normal(0, 0.004, (8, 5))
+    start = rng.dirichlet(np.ones(atoms), 8)
+    ours = reweighted_elastic_net(dictionary, targets, start, lasso, ridge, xi, 2)
+    stacked = np.vstack([dictionary, np.sqrt(ridge) * np.eye(atoms)])
+    for target, spectrum, result in zip(targets, start, ours, strict=True):
+        for _ in range(2):
+            shift = -lasso / (xi + spectrum) / (2 * np.sqrt(ridge))
+            spectrum = optimize.nnls(stacked, np.concatenate([target, shift]))[0]
+        np.testing.assert_allclose(result, spectrum, atol=1e-5)
+    assert atoms == 130

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+
+from benchmarks.phantoms import HUYNH_CASES, HUYNH_UFA, huynh_case, huynh_phantom, random_tissue
+from benchmarks.validation.smsi import SIGMA, fit_noisy, means
+from smsi_bidsapp import DataError
+from smsi_bidsapp.core.kernels import zeppelin_mean
+from smsi_bidsapp.models import DTI, SMSI
+from smsi_bidsapp.simulate import add_noise, fibre_signal, isotropic_signal, protocol
+from tests.helpers import rmse
+
+HCP = protocol("hcp")
+
+
+@pytest.fixture(scope="module")
+def smsi():
+    return SMSI(HCP, spectrum=True)
+
+
+@pytest.mark.parametrize("truth", np.arange(10) / 10)
+def test_free_water_phantom(smsi, truth, rng):
+    viso, vic, ufa = means(smsi, huynh_phantom(HCP, rng, viso=truth), rng, "viso", "vic", "ufaide")
+    assert viso == pytest.approx(truth, abs=0.08)
+    if truth <= 0.7:
+        assert vic == pytest.approx(0.5, abs=0.1)
+        assert ufa == pytest.approx(HUYNH_UFA, abs=0.06)
+
+
+def test_crossings_lower_fa_and_coherence_but_are_not_isotropic(smsi, rng):
+    signals = [huynh_phantom(HCP, rng, bundles=count) for count in (1, 2, 3, 4, 6, 10)]
+    viso, oci = np.transpose([means(smsi, signal, rng, "viso", "oci") for signal in signals])
+    fa = [means(DTI(HCP), signal, rng, "fa")[0] for signal in signals[:3]]
+    assert max(viso[:3]) <= 0.12
+    assert (np.diff(fa) < -0.2).all() and (np.diff(oci) < 0).all()
+
+
+@pytest.mark.parametrize("case", HUYNH_CASES)
+def test_slow_isotropic_pools_are_isotropic(smsi, case, rng):
+    assert means(smsi, huynh_case(HCP, case), rng, "viso")[0] >= 0.85
+
+
+def test_random_tissue(smsi, rng):
+    signal, truth = random_tissue(HCP, rng, 700)
+    fit, fibrous = fit_noisy(smsi, signal, rng), truth["viso"] < 0.5
+    assert rmse(fit["viso"], truth["viso"]) <= 0.15
+    assert rmse(fit["vic"][fibrous], truth["vic"][fibrous]) <= 0.12
+
+
+def test_indices_come_from_a_spectrum_that_fits_the_means(smsi, rng):
+    noisy = add_noise(huynh_phantom(HCP, rng, 200, viso=0.3), SIGMA, rng, rician=False)
+    fit, (axial, radial) = smsi.fit(noisy, sigma=SIGMA), smsi.atoms.T
+    spectrum = fit["spectrum"]
+    assert spectrum.min() >= 0 and spectrum.sum(axis=1) == pytest.approx(1, abs=1e-5)
+    assert fit["viso"] == pytest.approx(spectrum @ (axial == radial), abs=1e-5)
+    assert fit["urd"] == pytest.approx(spectrum @ radial, abs=1e-5)
+    restricted = (axial > radial) & (axial >= 2.6**2 * radial)
+    assert fit["vic"] * fit["vaniso"] == pytest.approx(spectrum @ restricted, abs=1e-5)
+    for shell in HCP.shells:
+        measured = noisy[:, shell.volumes].mean(axis=1) / noisy[:, HCP.is_b0].mean(axis=1)
+        predicted = spectrum @ zeppelin_mean(shell.b / 1000, axial, radial)
+        assert rmse(predicted, measured) < 1.5 * SIGMA / np.sqrt(shell.count)
+
+
+def test_anisotropy_indices_of_aligned_sticks_are_one(smsi):
+    fit = smsi.fit(fibre_signal(HCP, [0, 0, 1], 1.7, 0), sigma=0.0)
+    assert fit["mai"] > 0.9 and fit["oci"] > 0.95
+
+
+def test_literal_start_fits_the_means_but_overestimates_viso(rng):
+    signal = huynh_phantom(HCP, rng, 200)
+    viso, error = means(SMSI(HCP, start="paper"), signal, rng, "viso", "nrmse")
+    assert viso > 0.2 and error < 0.03
+
+
+def test_degeneracy_marks_anisotropic_atoms_that_stand_for_isotropic_signal(rng):
+    literal = SMSI(HCP, start="paper")
+    means_only = np.tile(zeppelin_mean(HCP.bvals / 1000, 1.7, 0.2), (100, 1))
+    assert means(literal, huynh_phantom(HCP, rng, 100), rng, "di")[0] < 0.02
+    fit = literal.fit(means_only, sigma=0.0)
+    assert fit["di"] == pytest.approx(fit["vaniso"], abs=1e-3)
+
+
+def test_tau_and_gamma_come_from_the_data(rng):
+    axes = np.eye(3)[rng.integers(0, 3, 600)]
+    callosum = 0.75 * fibre_signal(HCP, axes, 2, 0) + 0.25 * fibre_signal(HCP, axes, 2, 0.5)
+    signal = np.vstack([callosum, np.tile(isotropic_signal(HCP, 3.0), (600, 1))])
+    estimator = SMSI(HCP, tau="auto", gamma1="auto", gamma2="auto")
+    fit = estimator.fit(add_noise(signal, 0.01, rng, rician=False), sigma=0.01)
+    assert fit.details["Tau"] == pytest.approx(2, abs=0.15)
+    assert all(1e-5 <= gamma <= 1 for gamma in fit.details["Gamma"])
+    assert fit["viso"][:600].mean() < 0.12 and fit["viso"][600:].mean() > 0.9
+
+
+def test_one_shell_is_refused():
+    with pytest.raises(DataError, match="at least 2 distinct shells"):
+        SMSI(protocol("single"))

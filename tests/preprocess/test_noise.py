@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.ndimage import gaussian_filter
+
+from benchmarks.scans import read, write_scan
+from benchmarks.timing import mrtrix
+from smsi_bidsapp.preprocess import (
+    debias_moments,
+    debias_transform,
+    floor_sigma,
+    mppca,
+    sigma_from_b0,
+)
+from smsi_bidsapp.preprocess.noise import sigma_from_residuals
+from smsi_bidsapp.simulate import add_noise, brain_phantom, protocol
+from tests.helpers import rmse
+
+ACQUISITION = protocol({0: 6, 1000: 20, 3000: 34})
+
+
+def phantoms(shape, snr=15):
+    return brain_phantom(ACQUISITION, shape, snr=snr), brain_phantom(ACQUISITION, shape, snr=np.inf)
+
+
+@pytest.mark.parametrize("shape", [(22, 26, 19), (40, 48, 2), (1, 48, 35)])
+def test_mppca_finds_the_noise_and_removes_it(shape):
+    noisy, clean = phantoms(shape)
+    result, mask = mppca(noisy.data, noisy.mask), noisy.mask
+    sigma = floor_sigma(result.data, result.sigma)
+    assert np.median(sigma[mask]) == pytest.approx(noisy.sigma, rel=0.06)
+    assert rmse(result.data[mask], clean.data[mask]) < 0.6 * noisy.sigma
+    np.testing.assert_array_equal(result.data[~mask], noisy.data[~mask])
+    np.testing.assert_array_equal(mppca(noisy.data, mask, threads=3).data, result.data)
+
+
+def test_mppca_matches_dwidenoise(needs_mrtrix, tmp_path):
+    noisy, clean = phantoms((22, 26, 19), snr=25)
+    write_scan(tmp_path, noisy.data, ACQUISITION)
+    mrtrix("dwidenoise", tmp_path / "dwi.nii", tmp_path / "out.nii", "-noise", tmp_path / "s.nii")
+    ours, mask = mppca(noisy.data), noisy.mask
+    theirs = np.median(read(tmp_path / "s.nii")[mask])
+    assert np.median(ours.sigma[mask]) == pytest.approx(theirs, rel=0.05)
+    truth = clean.data[mask]
+    assert rmse(ours.data[mask], truth) <= rmse(read(tmp_path / "out.nii")[mask], truth)
+
+
+def test_mppca_leaves_bad_voxels_alone_and_does_not_spread_them():
+    data = phantoms((12, 14, 12))[0].data
+    data[6, 7, 6, 9] = np.nan
+    assert np.isnan(mppca(data).data).sum() == 1
+
+
+@pytest.mark.parametrize("snr", [3, 30])
+def test_sigma_from_b0(snr, rng):
+    data = add_noise(np.full((12, 12, 12, len(ACQUISITION)), 7.0 * snr), 7, rng)
+    assert np.median(sigma_from_b0(data, ACQUISITION)) == pytest.approx(7, rel=0.05)
+
+
+def test_residuals_measure_interpolated_noise(rng):
+    clean = phantoms((16, 19, 14))[1]
+    noise = gaussian_filter(rng.normal(size=clean.data.shape), (0.6, 0.6, 0.6, 0))
+    sigma = sigma_from_residuals(
+        clean.data + 40 * noise / noise.std(), ACQUISITION, clean.mask, False
+    )
+    assert np.median(sigma[clean.mask]) == pytest.approx(40, rel=0.07)
+
+
+def test_moments_invert_the_rician_mean():
+    truth = np.array([0.5, 1, 2, 4, 15]).reshape(1, 1, 1, -1)
+    np.testing.assert_allclose(
+        debias_moments(3 * stats.rice.mean(truth), 3.0), 3 * truth, atol=0.01
+    )
+
+
+def test_transform_removes_most_of_the_floor_and_leaves_strong_signal():
+    noisy, clean = phantoms((22, 26, 19), snr=10)
+    result = debias_transform(noisy.data, ACQUISITION, noisy.sigma)
+    weak = noisy.mask[..., None] & (clean.data < 2 * noisy.sigma)
+    assert abs(np.mean((result - clean.data)[weak])) < 0.4 * np.mean(
+        (noisy.data - clean.data)[weak]
+    )
+    strong = noisy.data > 5.01 * noisy.sigma
+    np.testing.assert_array_equal(result[strong], noisy.data[strong])
+    threaded = debias_transform(noisy.data, ACQUISITION, noisy.sigma, threads=3)
+    np.testing.assert_array_equal(threaded, result)
