@@ -7,7 +7,7 @@ import numpy as np
 
 from smsi_bidsapp.core.types import Array
 
-_BATCH = 384
+_BATCH = 1024
 _PEAK_RATE = 0.01
 _MOMENTUM = 0.8
 _DAMPING = 1e-3
@@ -57,7 +57,7 @@ def train_network(
     rng: np.random.Generator,
     *,
     width: int = 40,
-    steps: int = 1400,
+    steps: int = 1000,
 ) -> Network:
     """Minimise the weighted squared error by natural-gradient descent."""
     centre, scale = features.mean(axis=0), np.maximum(features.std(axis=0), 1e-6)

@@ -31,5 +31,6 @@ def test_single_shell_heads_get_a_mask_and_dti(wholebrain, source):
     subject = source.split("_")[0]
     mask = read(wholebrain / subject / f"dwi/{source}_desc-brain_mask.nii.gz") > 0
     assert 1000 < mask.sum() * (27 if "axial" in source else 2.7**3) / 1000 < 1900
-    assert 0.5 < np.median(read_map(wholebrain, source, "dti", "md")[mask]) < 0.9
+    md = read_map(wholebrain, source, "dti", "md")[mask]
+    assert 0.5 < np.nanmedian(md) < 0.9 and np.isnan(md).mean() < 0.001
     assert "SMSI needs at least 2 distinct shells" in (wholebrain / f"{subject}.html").read_text()

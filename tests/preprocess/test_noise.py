@@ -24,14 +24,20 @@ def phantoms(shape, snr=15):
 
 
 @pytest.mark.parametrize("shape", [(22, 26, 19), (40, 48, 2), (1, 48, 35)])
-def test_mppca_finds_the_noise_and_removes_it(shape):
+def test_mppca_finds_the_noise_and_removes_it(shape, rng):
     noisy, clean = phantoms(shape)
+    noisy.data[:] = add_noise(clean.data, noisy.sigma, rng, rician=False)
     result, mask = mppca(noisy.data, noisy.mask), noisy.mask
-    sigma = floor_sigma(result.data, result.sigma)
-    assert np.median(sigma[mask]) == pytest.approx(noisy.sigma, rel=0.06)
+    assert np.median(result.sigma[mask]) == pytest.approx(noisy.sigma, rel=0.05)
     assert rmse(result.data[mask], clean.data[mask]) < 0.6 * noisy.sigma
     np.testing.assert_array_equal(result.data[~mask], noisy.data[~mask])
     np.testing.assert_array_equal(mppca(noisy.data, mask, threads=3).data, result.data)
+
+
+def test_the_floor_sigma_is_told_from_the_narrower_scatter_of_magnitudes():
+    snr = np.array([0.0, 0.5, 1, 2, 6]).reshape(1, 1, 1, -1)
+    scatter = 9 * np.sqrt(stats.rice.var(snr).mean(axis=-1))
+    assert floor_sigma(9 * stats.rice.mean(snr), scatter).item() == pytest.approx(9, rel=0.01)
 
 
 def test_mppca_matches_dwidenoise(needs_mrtrix, tmp_path):

@@ -18,6 +18,7 @@ from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, si
 from smsi_bidsapp.models.smsi.spectrum import Gammas, SpectrumSolver
 from smsi_bidsapp.models.smsi.tissue_prior import describe_prior
 from smsi_bidsapp.models.smsi.totals import SNR_RANGE, TotalsRegression
+from smsi_bidsapp.models.smsi.training_protocol import training_decomposition
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
 MICROSCOPIC = (
@@ -179,7 +180,7 @@ class SMSI(Estimator):
         magnitude, options = voxels.is_magnitude, self.options
         if magnitude not in self._regressions:
             self._regressions[magnitude] = TotalsRegression(
-                voxels.decomposition,
+                training_decomposition(voxels.decomposition),
                 options["axial_range"],
                 options["free_water"],
                 magnitude,

@@ -12,7 +12,7 @@ from smsi_bidsapp.core.types import Array
 
 ORDER = 10
 # Fractions are drawn past 0 and 1 and clipped, so that pure tissues are common.
-_ANISOTROPIC_FRACTION = (-0.1, 1.15)
+_ANISOTROPIC_FRACTION = (-0.15, 1.17)
 _STICK_SHARE = (-0.1, 0.9)
 # Diffusivities are for free water at 3 µm²/ms, and scale with it.
 # The lowest hindered λ⊥ is where the default τ divides restricted from hindered atoms.

@@ -16,7 +16,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.smsi.tissue_prior import Tissue, draw_odfs, draw_tissue, synthesis_for
 
 SNR_RANGE = (4.0, 200.0)
-_BLOCKS, _BLOCK_SIZE, _BANK = 160, 1024, 24_000
+_BLOCKS, _BLOCK_SIZE, _BANK = 192, 1024, 24_000
 # The stated σ is itself an estimate, so training blurs it by this much.
 _SIGMA_DOUBT = 0.1
 
