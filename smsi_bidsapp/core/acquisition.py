@@ -37,6 +37,11 @@ class Shell:
         return self.shape > 1 - _SHAPE_TOLERANCE
 
     @property
+    def is_narrow(self) -> bool:
+        """Whether the b-values agree well enough to average over the shell."""
+        return self.spread <= max(150, 0.12 * self.b)
+
+    @property
     def encoding(self) -> str:
         for shape, name in _SHAPE_NAMES.items():
             if abs(self.shape - shape) < _SHAPE_TOLERANCE:

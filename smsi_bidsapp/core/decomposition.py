@@ -20,7 +20,7 @@ from smsi_bidsapp.core.types import Array
 ORDER = 8
 _MODES = {2: 3, 4: 2, 6: 2, 8: 1}
 # The prior: typical ODF invariants p_l of white matter, against noise at this SNR.
-_TYPICAL_ODF = {2: 0.6, 4: 0.45, 6: 0.3, 8: 0.2}
+TYPICAL_ODF = {2: 0.6, 4: 0.45, 6: 0.3, 8: 0.2}
 _TYPICAL_SNR = 50.0
 
 
@@ -93,5 +93,5 @@ def _radial_modes(acquisition: Acquisition, degree: int) -> tuple[Array, Array]:
     modes = components[:count].T / weights[:, None]
     modes *= np.where(modes[-1] < 0, -1, 1)
     modes[0] = 0
-    variances = strengths[:count] ** 2 / len(kernels) * _TYPICAL_ODF[degree] ** 2 / (2 * degree + 1)
+    variances = strengths[:count] ** 2 / len(kernels) * TYPICAL_ODF[degree] ** 2 / (2 * degree + 1)
     return modes, np.maximum(variances, 1e-12)

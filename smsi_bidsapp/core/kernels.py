@@ -42,11 +42,16 @@ def zeppelin_profile(
 
 
 def zeppelin_coefficients(
-    b: ArrayLike, axial: ArrayLike, radial: ArrayLike, order: int, shape: ArrayLike = 1.0
+    b: ArrayLike,
+    axial: ArrayLike,
+    radial: ArrayLike,
+    order: int,
+    shape: ArrayLike = 1.0,
+    nodes: int = 24,
 ) -> Array:
     """K_l = ∫₀¹ K(b, ξ) P_l(ξ) dξ for l = 0, 2, …, order, on the last axis."""
-    profile = zeppelin_profile(b, axial, radial, quadrature()[0], shape)
-    flat = profile.reshape(-1, profile.shape[-1]) @ legendre_projector(order)
+    profile = zeppelin_profile(b, axial, radial, quadrature(nodes)[0], shape)
+    flat = profile.reshape(-1, profile.shape[-1]) @ legendre_projector(order, nodes)
     return flat.reshape(*profile.shape[:-1], -1)
 
 

@@ -3,60 +3,119 @@
 import numpy as np
 
 from smsi_bidsapp.core.compiled import kernel
-from smsi_bidsapp.core.linalg import solve_in_place
+from smsi_bidsapp.core.constrained import constraint_scratch, enforce
 from smsi_bidsapp.core.types import Array
 
 _SMALLEST_SIGNAL = 1e-12
 # A sample that noise has pushed to zero would be an unbounded outlier in the logarithm.
 _LARGEST_DROP = np.log(20.0)
+_REWEIGHTINGS = 2
+# Voxels that are solved side by side, one in each lane of the processor's vectors.
+_LANES = 64
+_CONSTRAINT_TOLERANCE = 1e-4
 
 
 class LogLinearFit:
     """Solves ln S = design · x, weighted by the squared predicted signal (Veraart et al. 2013)."""
 
     def __init__(self, design: Array) -> None:
-        self.scales = np.linalg.norm(design, axis=0)
-        self.design = design / self.scales
+        self._scales = np.linalg.norm(design, axis=0)
+        self._design = design / self._scales
         rows, columns = np.tril_indices(design.shape[1])
-        self._products = self.design[:, rows] * self.design[:, columns]
+        self._products = np.ascontiguousarray((self._design[:, rows] * self._design[:, columns]).T)
 
     def __call__(self, signal: Array) -> Array:
         """Coefficients (voxels, columns); NaN where the weighted design is singular."""
-        return solve_packed(*self.normal_equations(signal)) / self.scales
+        return self.constrained(signal, np.empty((0, len(self._scales))))[0]
 
-    def normal_equations(self, signal: Array, reweightings: int = 2) -> tuple[Array, Array]:
-        """The last weighted system, for the unit-norm columns: packed lower triangles, targets."""
+    def constrained(self, signal: Array, constraints: Array) -> tuple[Array, Array]:
+        """The same, subject to constraints · x ≥ 0, and which voxels that changed."""
         logarithm = np.log(np.maximum(signal, _SMALLEST_SIGNAL))
-        system = self._system(np.maximum(signal, 0) ** 2 + 1e-10, logarithm)
-        for _ in range(reweightings):
-            predicted = np.clip(solve_packed(*system) @ self.design.T, -30, 1)
-            weights = np.exp(2 * predicted) + 1e-10
-            system = self._system(weights, np.maximum(logarithm, predicted - _LARGEST_DROP))
-        return system
+        weights, targets = np.maximum(signal, 0) ** 2 + 1e-10, logarithm
+        normals = np.ascontiguousarray((constraints / self._scales).T)
+        for _ in range(_REWEIGHTINGS):
+            predicted = self._solve(weights, targets, normals[:, :0].copy())[0] @ self._design.T
+            np.clip(predicted, -11.5, 1, out=predicted)
+            weights, targets = (
+                np.exp(2 * predicted),
+                np.maximum(logarithm, predicted - _LARGEST_DROP),
+            )
+        solutions, moved = self._solve(weights, targets, normals)
+        return solutions / self._scales, moved
 
-    def _system(self, weights: Array, logarithm: Array) -> tuple[Array, Array]:
-        return weights @ self._products, (weights * logarithm) @ self.design
-
-
-@kernel
-def unpack(packed: Array, matrix: Array) -> None:
-    """Copy a packed lower triangle into a square matrix."""
-    position = 0
-    for row in range(len(matrix)):
-        for column in range(row + 1):
-            matrix[row, column] = packed[position + column]
-        position += row + 1
+    def _solve(self, weights: Array, targets: Array, normals: Array) -> tuple[Array, Array]:
+        return _solve_all(self._products @ weights.T, (weights * targets) @ self._design, normals)
 
 
 @kernel
-def solve_packed(packed: Array, targets: Array) -> Array:
-    size = targets.shape[1]
-    solutions, matrix = targets.copy(), np.empty((size, size))
-    for voxel in range(len(targets)):
-        unpack(packed[voxel], matrix)
-        if not solve_in_place(matrix, solutions[voxel], size):
-            solutions[voxel] = np.nan
-    return solutions
+def _solve_all(packed: Array, targets: Array, normals: Array) -> tuple[Array, Array]:
+    """`packed` holds each voxel's lower triangle in a column."""
+    count, size = targets.shape
+    solutions, moved = np.empty_like(targets), np.zeros(count, dtype=np.bool_)
+    # The right-hand side rides along as one more row, which substitutes it forward.
+    block, factor = np.ones((len(packed) + size, _LANES)), np.empty((size, size))
+    scratch, totals = constraint_scratch(size, normals.shape[1]), np.empty(_LANES)
+    for first in range(0, count, _LANES):
+        lanes = min(_LANES, count - first)
+        for entry in range(len(packed)):
+            source, target = packed[entry, first:], block[entry]
+            for lane in range(lanes):
+                target[lane] = source[lane]
+        for lane in range(lanes):
+            for i in range(size):
+                block[len(packed) + i, lane] = targets[first + lane, i]
+        _factorise(block, size, totals)
+        _substitute_back(block, size, totals)
+        for lane in range(lanes):
+            x = solutions[first + lane]
+            for i in range(size):
+                x[i] = block[len(packed) + i, lane]
+            if normals.shape[1]:
+                for i in range(size):
+                    for j in range(i + 1):
+                        factor[i, j] = block[i * (i + 1) // 2 + j, lane]
+                moved[first + lane] = enforce(
+                    factor, x, normals, 0.0, _CONSTRAINT_TOLERANCE, scratch
+                )
+    return solutions, moved
+
+
+@kernel
+def _factorise(block: Array, size: int, totals: Array) -> None:
+    """Cholesky's method in every lane, with the diagonal inverted."""
+    for row in range(size + 1):
+        start = row * (row + 1) // 2
+        for column in range(min(row + 1, size)):
+            other = column * (column + 1) // 2
+            entry, pivot = block[start + column], block[other + column]
+            for lane in range(_LANES):
+                totals[lane] = entry[lane]
+            for k in range(column):
+                left, right = block[start + k], block[other + k]
+                for lane in range(_LANES):
+                    totals[lane] -= left[lane] * right[lane]
+            if column < row:
+                for lane in range(_LANES):
+                    entry[lane] = totals[lane] * pivot[lane]
+            else:
+                for lane in range(_LANES):
+                    entry[lane] = 1 / np.sqrt(totals[lane])
+
+
+@kernel
+def _substitute_back(block: Array, size: int, totals: Array) -> None:
+    last = size * (size + 1) // 2
+    for row in range(size - 1, -1, -1):
+        start = row * (row + 1) // 2
+        x, pivot = block[last + row], block[start + row]
+        for lane in range(_LANES):
+            totals[lane] = x[lane] * pivot[lane]
+        for lane in range(_LANES):
+            x[lane] = totals[lane]
+        for k in range(row):
+            earlier, entry = block[last + k], block[start + k]
+            for lane in range(_LANES):
+                earlier[lane] -= entry[lane] * totals[lane]
 
 
 def is_determined(design: Array) -> bool:

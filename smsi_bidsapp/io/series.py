@@ -41,6 +41,7 @@ class Series:
     phase_axis: int | None
     magnitude: bool | None
     supplied_mask: str = ""
+    snr: float | None = None
     steps: dict[str, str] = field(default_factory=dict)
     images: dict[str, str] = field(default_factory=dict)
 

@@ -2,12 +2,25 @@
 
 from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.models.base import Estimator, Fit
+from smsi_bidsapp.models.dki import DKI
 from smsi_bidsapp.models.dti import DTI
+from smsi_bidsapp.models.noddi.estimator import NODDI
+from smsi_bidsapp.models.smi.estimator import SMI
 from smsi_bidsapp.models.smsi.estimator import SMSI
+from smsi_bidsapp.models.smt import MCSMT, SMT
+from smsi_bidsapp.models.watson_wmti import WatsonWMTI
+from smsi_bidsapp.models.wmti import WMTI
 
 _REGISTERED: tuple[type[Estimator], ...] = (
     DTI,
+    DKI,
     SMSI,
+    SMT,
+    MCSMT,
+    NODDI,
+    SMI,
+    WMTI,
+    WatsonWMTI,
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _REGISTERED}
 
@@ -22,4 +35,18 @@ def estimator_named(name: str) -> type[Estimator]:
         ) from None
 
 
-__all__ = ["DTI", "ESTIMATORS", "SMSI", "Estimator", "Fit", "estimator_named"]
+__all__ = [
+    "DKI",
+    "DTI",
+    "ESTIMATORS",
+    "MCSMT",
+    "NODDI",
+    "SMI",
+    "SMSI",
+    "SMT",
+    "WMTI",
+    "Estimator",
+    "Fit",
+    "WatsonWMTI",
+    "estimator_named",
+]

@@ -1,20 +1,52 @@
-"""MAI and OCI (Huynh et al. 2020, Eqs. 20 and 22) for any mixture of zeppelins.
+"""Microscopic anisotropy of any mixture of zeppelins (Huynh et al. 2020, Table I).
 
-Both compare variances over directions, and both are given as the square root of the ratio so
+MAI and OCI compare variances over directions, and both are given as the square root of the ratio so
 that they scale like FA.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.kernels import quadrature, zeppelin_profile
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.declaration import Parameter
+from smsi_bidsapp.models.declaration import Parameter, diffusivity
 
+MICROSCOPIC = (
+    diffusivity("uad", "µAD", "Microscopic axial diffusivity"),
+    diffusivity("urd", "µRD", "Microscopic radial diffusivity"),
+    diffusivity("umd", "µMD", "Microscopic mean diffusivity", headline=True),
+    Parameter("ufa", "µFA", "Microscopic fractional anisotropy", headline=True),
+)
 MAI = Parameter("mai", "MAI", "Microscopic anisotropy index")
 OCI = Parameter("oci", "OCI", "Orientation coherence index", headline=True)
 # In standard errors of the measured variance.
 _RIDGE = 8.0
+
+
+def without_isotropic(parameter: Parameter) -> Parameter:
+    """The isotropic-diffusion-eliminated (IDE, †) form of an index."""
+    return replace(
+        parameter,
+        name=f"{parameter.name}ide",
+        label=f"{parameter.label}†",
+        description=f"{parameter.description}, without isotropic diffusion",
+        headline=parameter.name == "ufa",
+    )
+
+
+def shape_indices(axial: Array, radial: Array) -> dict[str, Array]:
+    """µAD, µRD, µMD, µFA, µCs and µCl."""
+    mean = (axial + 2 * radial) / 3
+    return {
+        "uad": axial,
+        "urd": radial,
+        "umd": mean,
+        "ufa": (axial - radial) / np.sqrt(axial**2 + 2 * radial**2),
+        "ucs": radial / mean,
+        "ucl": (axial - radial) / (3 * mean),
+    }
 
 
 class AnisotropyIndices:
@@ -31,6 +63,19 @@ class AnisotropyIndices:
         self._group = acquisition.group_of_volume[self._weighted]
         # The sharpest profile, exp(−3bξ²), sets how many nodes are needed.
         self._cosines, self._weights = quadrature(int(4 + 1.5 * np.sqrt(3 * self._b.max())))
+
+    def __call__(
+        self,
+        fractions: Array,
+        axial: Array,
+        radial: Array,
+        signal: Array,
+        means: Array,
+        sigma: Array,
+    ) -> tuple[Array, Array]:
+        """MAI and OCI."""
+        variance = self.aligned_variance(fractions, axial, radial)
+        return self.mai(variance, fractions, axial), self.oci(variance, signal, means, sigma)
 
     def aligned_variance(self, fractions: Array, axial: Array, radial: Array) -> Array:
         """Variance over directions, per shell, of the signal with all axes aligned (Eq. 18)."""

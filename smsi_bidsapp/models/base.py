@@ -44,6 +44,8 @@ class Estimator(ABC):
     declared_parameters: ClassVar[tuple[Parameter, ...]]
     declared_options: ClassVar[tuple[Option, ...]] = ()
     in_default_recipe: ClassVar[bool] = True
+    # For each Standard Model parameter that it estimates, the map that does so.
+    standard_model: ClassVar[Mapping[str, str]] = {}
     # CPU time, for planning: seconds to set up, then µs per voxel and µs per measurement.
     cost: ClassVar[tuple[float, float, float]] = (0.0, 10.0, 0.1)
 
@@ -112,6 +114,12 @@ class Estimator(ABC):
             for name, value in result.items():
                 values[name][rows] = np.where(np.abs(value) < 1e38, value, np.nan)
         return values
+
+    def _on_all_volumes(self, predicted: Array) -> Array:
+        """A prediction for the volumes that were fitted, with NaN for the others."""
+        signal = np.full((len(predicted), len(self.acquisition)), np.nan)
+        signal[:, self._volumes] = predicted
+        return signal
 
     @abstractmethod
     def _select_shells(self) -> list[Shell]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -24,8 +24,12 @@ class Parameter:
     unit: str = UNITLESS
     display: tuple[float, float] = (0.0, 1.0)
     limits: tuple[float, float] = (0.0, 1.0)
-    kind: Literal["scalar", "direction", "volumes"] = "scalar"
+    kind: Literal["scalar", "direction", "harmonics", "volumes"] = "scalar"
     headline: bool = False
+
+    def folded(self) -> "Parameter":
+        """The same map, shown in reports only on request."""
+        return replace(self, headline=False)
 
 
 def diffusivity(

@@ -36,9 +36,8 @@ def require_shells(shells: list[Shell], count: int, directions: int, where: str 
 
 
 def require_narrow(shells: list[Shell]) -> None:
-    """Averages over a shell mean something only if its b-values agree."""
     for shell in shells:
-        if shell.spread > max(150, 0.12 * shell.b):
+        if not shell.is_narrow:
             raise DataError(
                 f"needs data on shells, but the b-values near {shell.b:.0f} run without a gap "
                 f"over {shell.spread:.0f} s/mm²."

@@ -25,9 +25,14 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
         "mask": Cost(2e-6 * values / volumes, whole),
         "noise": Cost(1 + brain * (20 + 0.003 * volumes**2) * 1e-6, whole + 0.2),
         "preproc": Cost(2e-8 * values, whole),
+        "reference": Cost(1 + 5e-6 * brain, masked),
     }
     if plan.steps["debias"] != "none":
         costs["debias"] = Cost(1e-7 * measurements, whole)
+    if plan.standard_estimators:
+        costs["protocol"] = Cost(4, PROGRAM_GB + 0.1)
+    if len(plan.standard_estimators) > 1:
+        costs["comparison"] = Cost(1, PROGRAM_GB + 30 * image / volumes)
     for name in plan.estimators:
         setup, per_voxel, per_measurement = ESTIMATORS[name].cost
         seconds = 0.5 + setup + 1e-6 * (per_voxel * brain + per_measurement * measurements)

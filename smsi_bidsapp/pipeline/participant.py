@@ -1,11 +1,14 @@
 """The graphs of one scan and of one subject."""
 
 from dataclasses import asdict
+from pathlib import Path
 
 from nipype.pipeline.engine import Node, Workflow
 
+from smsi_bidsapp.interfaces.assessment import AssessProtocol, CompareEstimators
 from smsi_bidsapp.interfaces.estimators import FitEstimator
 from smsi_bidsapp.interfaces.publish import Publish, SubjectReport
+from smsi_bidsapp.interfaces.reference import Reference
 from smsi_bidsapp.pipeline.costs import node_costs
 from smsi_bidsapp.pipeline.describe import overview_section
 from smsi_bidsapp.pipeline.nodes import collect, digest, ports, safe_name, step_node
@@ -29,6 +32,7 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     """Preprocess, fit and publish one scan."""
     preprocessing = init_preprocessing_wf(plan, threads=settings.threads)
     fits = init_estimators_wf(plan, processors=settings.processors, threads=settings.threads)
+    reference = step_node(Reference(), "reference", plan)
     publish = Publish(
         output_dir=str(settings.output_dir),
         source=plan.scan.source,
@@ -36,11 +40,39 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     )
 
     workflow = Workflow(safe_name(plan.scan.source))
-    parts = [preprocessing, fits]
-    sections = collect(workflow, "sections", [(part, "outputnode.sections") for part in parts])
+    parts = [
+        (preprocessing, "outputnode.sections"),
+        (reference, "section"),
+        (fits, "outputnode.sections"),
+    ]
+    if plan.standard_estimators:
+        assessment = init_assessment_wf(plan, cache=settings.work_dir / "protocols")
+        parts.insert(2, (assessment, "outputnode.sections"))
+        workflow.connect([
+            (reference, assessment, [("series", "inputnode.series")]),
+            (fits, assessment, [("outputnode.sections", "inputnode.fits")]),
+        ])  # fmt: skip
+    sections = collect(workflow, "sections", parts)
     workflow.connect([
+        (preprocessing, reference, [("outputnode.series", "series")]),
         (preprocessing, fits, [("outputnode.series", "inputnode.series")]),
         (sections, Node(publish, name="derivatives"), [("out", "sections")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def init_assessment_wf(plan: ScanPlan, *, cache: Path, name: str = "assessment") -> Workflow:
+    """What the protocol can measure, and how the estimators compare. Inputs: `series`, `fits`."""
+    inputnode, outputnode = ports("inputnode", "series", "fits"), ports("outputnode", "sections")
+    simulation = AssessProtocol(estimators=plan.standard_estimators, cache=str(cache))
+    nodes, workflow = [step_node(simulation, "protocol", plan)], Workflow(name)
+    if len(plan.standard_estimators) > 1:
+        nodes.append(step_node(CompareEstimators(models=list(plan.estimators)), "comparison", plan))
+        workflow.connect(inputnode, "fits", nodes[-1], "fits")
+    sections = collect(workflow, "sections", [(node, "section") for node in nodes])
+    workflow.connect([
+        *((inputnode, node, [("series", "series")]) for node in nodes),
+        (sections, outputnode, [("out", "sections")]),
     ])  # fmt: skip
     return workflow
 

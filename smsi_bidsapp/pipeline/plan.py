@@ -30,6 +30,11 @@ class ScanPlan:
     notes: list[str]
     brain_voxels: int
 
+    @property
+    def standard_estimators(self) -> dict[str, dict[str, Any]]:
+        """Those that estimate parameters of the Standard Model."""
+        return {k: v for k, v in self.estimators.items() if ESTIMATORS[k].standard_model}
+
 
 @dataclass(frozen=True)
 class SubjectPlan:

@@ -61,12 +61,24 @@ class Slices:
         ])  # fmt: skip
 
     def parameter(self, values: Array, parameter: Parameter) -> Figure:
-        unit = "" if parameter.unit == UNITLESS else parameter.unit
+        unit = _unit(parameter)
         colours = "magma" if parameter.name == "nrmse" else "viridis"
         return self.scalar(
             values, parameter.label, parameter.description, parameter.display, unit, colours,
             folded=not parameter.headline,
         )  # fmt: skip
+
+    def side_by_side(self, images: list[Array], parameter: Parameter) -> Figure:
+        """One cut through each image."""
+        axis, index = self._cuts[min(1, len(self._cuts) // 3)]
+        masked = (np.where(self._mask, image, -np.inf) for image in images)
+        strip = np.hstack(
+            [self._panel(apply_orientation(m, self._orientation), axis, index, 1) for m in masked]
+        )
+        png, scale = _coloured(
+            strip, ~np.isneginf(strip), parameter.display, _unit(parameter), "viridis"
+        )
+        return Figure(parameter.label, png, "", scale)
 
     def scalar(
         self,
@@ -79,16 +91,8 @@ class Slices:
         *,
         folded: bool = False,
     ) -> Figure:
-        strip, table = self.strip(values), colormaps[colours](np.linspace(0, 1, 254), bytes=True)
-        indices = 2 + np.round(253 * _scaled(strip, *limits)).astype(np.uint8)
-        indices[np.isnan(strip)] = 1
-        indices[~self.strip(self._mask)] = 0
-        picture = Picture.fromarray(indices)
-        picture.putpalette([*_BACKGROUND, *_NO_ESTIMATE, *table[:, :3].ravel().tolist()])
-        stops = ["#{:02x}{:02x}{:02x}".format(*colour[:3]) for colour in table[::23]]
-        low, high = (float(f"{limit:.3g}") for limit in limits)
-        scale = {"colours": stops, "low": low, "high": high, "unit": unit}
-        return Figure(title, encode(picture), caption, scale, folded=folded)
+        png, scale = _coloured(self.strip(values), self.strip(self._mask), limits, unit, colours)
+        return Figure(title, png, caption, scale, folded=folded)
 
     def directions(
         self, vectors: Array, weights: Array, title: str, caption: str, **options: Any
@@ -122,8 +126,27 @@ class Slices:
         return panel.swapaxes(0, 1)[::-1]
 
 
+def _unit(parameter: Parameter) -> str:
+    return "" if parameter.unit == UNITLESS else parameter.unit
+
+
+def _coloured(
+    strip: Array, inside: Array, limits: tuple[float, float], unit: str, colours: str
+) -> tuple[str, dict[str, Any]]:
+    """The picture and its colour bar."""
+    table = colormaps[colours](np.linspace(0, 1, 254), bytes=True)
+    indices = 2 + np.round(253 * _scaled(strip, *limits)).astype(np.uint8)
+    indices[np.isnan(strip)] = 1
+    indices[~inside] = 0
+    picture = Picture.fromarray(indices)
+    picture.putpalette([*_BACKGROUND, *_NO_ESTIMATE, *table[:, :3].ravel().tolist()])
+    stops = ["#{:02x}{:02x}{:02x}".format(*colour[:3]) for colour in table[::23]]
+    low, high = (float(f"{limit:.3g}") for limit in limits)
+    return encode(picture), {"colours": stops, "low": low, "high": high, "unit": unit}
+
+
 def _scaled(values: Array, low: float, high: float) -> Array:
-    return np.clip((np.nan_to_num(values.astype(float)) - low) / max(high - low, 1e-30), 0, 1)
+    return (np.nan_to_num(np.clip(values, low, high), nan=low) - low) / max(high - low, 1e-30)
 
 
 def _rgb_figure(colours: Array, title: str, caption: str, **options: Any) -> Figure:

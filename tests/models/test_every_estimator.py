@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.phantoms import huynh_phantom
 from smsi_bidsapp import Acquisition, DataError, UsageError
+from smsi_bidsapp.core.harmonics import unit
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.reports.citations import cited_keys
-from smsi_bidsapp.simulate import add_noise, protocol
+from smsi_bidsapp.simulate import add_noise, fibre_signal, protocol
 from tests.helpers import angles
 
 ACQUISITION = protocol({0: 6, 1000: 30, 2000: 40, 3000: 40})
@@ -18,7 +18,9 @@ SIGMA = 0.01
 @pytest.fixture(scope="module")
 def signal():
     rng = np.random.default_rng(1)
-    clean = huynh_phantom(ACQUISITION, rng, 60, viso=0.1)
+    axes = unit(rng.normal(size=(60, 3)))
+    clean = 0.55 * fibre_signal(ACQUISITION, axes, 2.2, 0, 8)
+    clean += 0.45 * fibre_signal(ACQUISITION, axes, 1.6, 0.6, 8)
     return add_noise(clean, SIGMA, rng, rician=False)
 
 

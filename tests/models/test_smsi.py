@@ -5,11 +5,10 @@ from scipy.spatial.transform import Rotation
 from benchmarks.phantoms import HUYNH_CASES, HUYNH_UFA, huynh_case, huynh_phantom, random_tissue
 from benchmarks.validation.smsi import SIGMA, fit_noisy, means
 from smsi_bidsapp import Acquisition, DataError
-from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.harmonics import unit
 from smsi_bidsapp.core.kernels import zeppelin_mean
 from smsi_bidsapp.models import DTI, SMSI
-from smsi_bidsapp.models.smsi.training_protocol import training_decomposition
+from smsi_bidsapp.models.stand_in import stand_in
 from smsi_bidsapp.simulate import add_noise, fibre_signal, isotropic_signal, protocol
 from tests.helpers import rmse
 
@@ -104,8 +103,6 @@ def test_subjects_scanned_alike_share_one_network(rng):
     moved = Rotation.from_rotvec(rng.normal(0, 0.02, (len(HCP), 3))).apply(HCP.bvecs.copy())
     other = Acquisition(HCP.bvals + 5 + rng.uniform(-10, 10, len(HCP)) * ~HCP.is_b0, moved)
     lopsided = Acquisition(HCP.bvals, unit(HCP.bvecs * [1, 1, 0.2]))
-    first, second, third = (
-        training_decomposition(Decomposition(a)) for a in (HCP, other, lopsided)
-    )
-    np.testing.assert_array_equal(first.operator, second.operator)
-    assert not np.allclose(first.operator, third.operator)
+    first, second, third = (stand_in(a) for a in (HCP, other, lopsided))
+    np.testing.assert_array_equal(first.btensors, second.btensors)
+    assert not np.allclose(first.btensors, third.btensors)

@@ -6,6 +6,7 @@ import numpy as np
 
 from smsi_bidsapp.core.kernels import zeppelin_mean
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.anisotropy import shape_indices
 
 DEFAULT_TAU = 2.6
 _LEAST_ANISOTROPY = 1.1
@@ -69,16 +70,3 @@ class Atoms:
             **shape_indices(axial, radial),
             **{f"{name}ide": v for name, v in shape_indices(axial_ide, radial_ide).items()},
         }  # fmt: skip
-
-
-def shape_indices(axial: Array, radial: Array) -> dict[str, Array]:
-    """µAD, µRD, µMD, µFA, µCs and µCl."""
-    mean = (axial + 2 * radial) / 3
-    return {
-        "uad": axial,
-        "urd": radial,
-        "umd": mean,
-        "ufa": (axial - radial) / np.sqrt(axial**2 + 2 * radial**2),
-        "ucs": radial / mean,
-        "ucl": (axial - radial) / (3 * mean),
-    }

@@ -1,15 +1,21 @@
 """The SMSI estimator: its declaration, and the steps in order."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell
+from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.core.kernels import FREE_WATER
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.anisotropy import MAI, OCI, AnisotropyIndices
+from smsi_bidsapp.models.anisotropy import (
+    MAI,
+    MICROSCOPIC,
+    OCI,
+    AnisotropyIndices,
+    without_isotropic,
+)
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
 from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter, diffusivity
 from smsi_bidsapp.models.requirements import linear_shells, require_narrow, require_shells
@@ -18,15 +24,9 @@ from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, si
 from smsi_bidsapp.models.smsi.spectrum import Gammas, SpectrumSolver
 from smsi_bidsapp.models.smsi.tissue_prior import describe_prior
 from smsi_bidsapp.models.smsi.totals import SNR_RANGE, TotalsRegression
-from smsi_bidsapp.models.smsi.training_protocol import training_decomposition
+from smsi_bidsapp.models.stand_in import stand_in
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
-MICROSCOPIC = (
-    diffusivity("uad", "µAD", "Microscopic axial diffusivity"),
-    diffusivity("urd", "µRD", "Microscopic radial diffusivity"),
-    diffusivity("umd", "µMD", "Microscopic mean diffusivity", headline=True),
-    Parameter("ufa", "µFA", "Microscopic fractional anisotropy", headline=True),
-)
 _WHOLE_SPECTRUM = (
     *MICROSCOPIC,
     Parameter("ucs", "µCs", "Microscopic sphericity"),
@@ -34,17 +34,6 @@ _WHOLE_SPECTRUM = (
     MAI,
     OCI,
 )
-
-
-def without_isotropic(parameter: Parameter) -> Parameter:
-    """The isotropic-diffusion-eliminated (IDE, †) form of an index."""
-    return replace(
-        parameter,
-        name=f"{parameter.name}ide",
-        label=f"{parameter.label}†",
-        description=f"{parameter.description}, without isotropic diffusion",
-        headline=parameter.name == "ufa",
-    )
 
 
 def _gamma(name: str, default: float, penalty: str) -> Option:
@@ -180,7 +169,7 @@ class SMSI(Estimator):
         magnitude, options = voxels.is_magnitude, self.options
         if magnitude not in self._regressions:
             self._regressions[magnitude] = TotalsRegression(
-                training_decomposition(voxels.decomposition),
+                Decomposition(stand_in(self._used)),
                 options["axial_range"],
                 options["free_water"],
                 magnitude,
@@ -201,6 +190,4 @@ class SMSI(Estimator):
         return tau, select_gammas(solver, coefficients, voxels.noise(both), gammas)
 
     def _predict(self, values: Values) -> Array:
-        signal = np.full((len(values["means"]), len(self.acquisition)), np.nan)
-        signal[:, self._volumes] = values["means"][:, self._used.group_of_volume]
-        return signal
+        return self._on_all_volumes(values["means"][:, self._used.group_of_volume])

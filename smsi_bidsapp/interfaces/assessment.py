@@ -1,0 +1,77 @@
+"""Nodes that judge the estimators: in simulation, and against each other."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import traits
+
+from smsi_bidsapp.analysis.sensitivity import Assessment, assess
+from smsi_bidsapp.analysis.tissue import WHITE_MATTER
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.interfaces.base import SeriesInputs, Step
+from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
+from smsi_bidsapp.io.atomic import write_json
+from smsi_bidsapp.io.series import as_table
+from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models.stand_in import stand_in
+from smsi_bidsapp.reports.comparison import comparison_section
+from smsi_bidsapp.reports.protocol import protocol_section
+from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.reports.slices import Slices
+
+_VOXELS = 2000
+_SNR_STEPS = np.array([3, 5, 7, 10, 13, 16, 20, 25, 32, 40, 50, 70, 100, 200])
+
+
+class _ProtocolInputs(SeriesInputs):
+    estimators = traits.Dict(mandatory=True, desc="options by name")
+    cache = traits.Str(mandatory=True, nohash=True, desc="a folder that all subjects share")
+
+
+class AssessProtocol(Step):
+    """Scans with the same shells and a similar SNR share one simulation."""
+
+    input_spec = _ProtocolInputs
+
+    def work(self) -> Section:
+        series = self.series()
+        if not series.snr or series.snr < 0:
+            return Section("Protocol")
+        snr = float(_SNR_STEPS[np.abs(np.log(_SNR_STEPS / series.snr)).argmin()])
+        acquisition, assessments = stand_in(series.acquisition), []
+        for model in self.inputs.estimators:
+            # The stand-in's directions can fall just short where the scan's only just suffice.
+            with suppress(DataError):
+                assessments.append(self._assessment(model, acquisition, snr))
+        return protocol_section(assessments, snr) if assessments else Section("Protocol")
+
+    def _assessment(self, model: str, acquisition: Acquisition, snr: float) -> Assessment:
+        estimator = ESTIMATORS[model](acquisition, **self.inputs.estimators[model])
+        key = json.dumps([self.inputs.code, as_table(acquisition), snr, estimator.options])
+        path = Path(self.inputs.cache, f"{model}_{hashlib.sha256(key.encode()).hexdigest()}.json")
+        if not path.exists():
+            write_json(path, asdict(assess(estimator, snr, count=_VOXELS)))
+        return Assessment(**read_json(path))
+
+
+class CompareEstimators(Step):
+    input_spec = FittedInputs
+
+    def work(self) -> Section:
+        series = self.series()
+        fitted, white = FittedMaps(self.inputs, series.source), series.map("tissue") == WHITE_MATTER
+        maps = {
+            estimator.title: {
+                name: fitted.read(model, own) for name, own in estimator.standard_model.items()
+            }
+            for model in fitted.folders
+            if (estimator := ESTIMATORS[model]).standard_model
+        }
+        mask = series.mask()
+        return comparison_section(maps, white if white.any() else mask, Slices(mask, series.grid))

@@ -1,0 +1,38 @@
+"""Finding the maps that the estimators' nodes made."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from nipype.interfaces.base import File, traits
+
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs
+from smsi_bidsapp.io.images import Image
+from smsi_bidsapp.io.names import map_name
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models.declaration import Parameter
+
+
+class FittedInputs(SeriesInputs):
+    models = traits.List(traits.Str, mandatory=True)
+    fits = traits.List(File(exists=True), mandatory=True, desc="the section of each model's node")
+
+
+class FittedMaps:
+    def __init__(self, inputs: FittedInputs, source: str) -> None:
+        self._source = source
+        folders = (Path(section).parent / DELIVERED for section in inputs.fits)
+        self.folders = dict(zip(inputs.models, folders, strict=True))
+
+    def path(self, model: str, parameter: str, statistic: str = "") -> Path:
+        return self.folders[model] / f"{map_name(self._source, model, parameter, statistic)}.nii.gz"
+
+    def read(self, model: str, parameter: str, statistic: str = "") -> Array:
+        values = Image(self.path(model, parameter, statistic)).read()
+        return values[..., 0] if values.shape[3] == 1 else values
+
+    def scalars(self) -> Iterator[tuple[str, Parameter]]:
+        for model in self.folders:
+            for parameter in ESTIMATORS[model].declared_parameters:
+                if parameter.kind == "scalar" and self.path(model, parameter.name).exists():
+                    yield model, parameter

@@ -1,0 +1,48 @@
+"""The node that makes the plain images which later steps steer by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smsi_bidsapp.analysis.tissue import WHITE_MATTER, tissue_labels
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.interfaces.base import SeriesOutputs, Step
+from smsi_bidsapp.models import DTI
+from smsi_bidsapp.preprocess.mask import mean_volume
+from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.reports.slices import Slices
+
+
+class Reference(Step):
+    """Adds b0, fa, md, direction and tissue to the series, whatever estimators were asked for."""
+
+    output_spec = SeriesOutputs
+
+    def work(self) -> Section:
+        series, section = self.series(), Section("Quality")
+        data, mask = series.data(), series.mask()
+        images = {
+            "b0": mean_volume(data, series.acquisition.b0.volumes),
+            "tissue": 0 * mask.astype(np.uint8),
+        }
+        try:
+            estimator = DTI(series.acquisition)
+        except DataError as reason:
+            section.warnings.append(f"There are no tissue classes or regions, because {reason}")
+        else:
+            tensor = estimator.fit(data, mask, threads=self.inputs.threads)
+            images |= {name: np.nan_to_num(tensor[name]) for name in ("fa", "md", "direction")}
+            images["tissue"] = tissue_labels(images["fa"], images["md"], mask)
+            colours = Slices(mask, series.grid).directions(
+                images["direction"], images["fa"], "Colour FA", "The tensor's main axis."
+            )
+            section.figures.append(colours)
+        white, floor = images["tissue"] == WHITE_MATTER, series.map("floor")
+        measured = (white if white.any() else mask) & (floor > 0)
+        if measured.any():
+            section.qc["snr_b0"] = float(np.median(images["b0"][measured] / floor[measured]))
+            section.summary["SNR"] = f"{section.qc['snr_b0']:.1f} at b = 0, in white matter"
+        self.pass_on(
+            replace(series, snr=section.qc.get("snr_b0")).with_images(self.folder, **images)
+        )
+        return section

@@ -1,0 +1,138 @@
+"""Diffusion kurtosis imaging."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from smsi_bidsapp.core import cumulants
+from smsi_bidsapp.core.acquisition import Shell
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
+from smsi_bidsapp.core.tensors import eigensystem, tensor_indices
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
+from smsi_bidsapp.models.declaration import NRMSE, Option, Parameter
+from smsi_bidsapp.models.dti import TENSOR_PARAMETERS
+from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_shells
+from smsi_bidsapp.models.voxels import Chunk, Voxels
+
+_PREFERRED_B, _HIGHEST_B, _ENOUGH_DIRECTIONS = 2500, 3100, 30
+KURTOSIS_OPTIONS = (
+    Option(
+        "max_b",
+        "auto",
+        f"Highest shell to fit, in s/mm². auto: up to {_PREFERRED_B}, or up to {_HIGHEST_B} if "
+        f"that is needed for two shells and {_ENOUGH_DIRECTIONS} directions",
+        choices=("auto",),
+        bounds=(1, 1e6),
+    ),
+    Option("constraints", True, "Enforce 0 ≤ K ≤ 3/(b D) in voxels that break it"),
+)
+
+
+@dataclass(frozen=True)
+class Kurtosis:
+    """The tensor's eigensystem, C4, and MD² W_iijj in the eigenframe."""
+
+    eigenvalues: Array
+    eigenvectors: Array
+    c4: Array
+    elements: Array
+
+
+class KurtosisEstimator(Estimator):
+    """ln S = ln S0 − b D(g) + b² MD² W(g)/6 (Jensen et al. 2005), and what follows from D and W."""
+
+    needs = f"Two shells up to b = {_HIGHEST_B} with linear encoding, 15 distinct directions"
+    cost = (0.0, 10.0, 0.05)
+    declared_options: ClassVar[tuple[Option, ...]] = KURTOSIS_OPTIONS
+
+    @abstractmethod
+    def _derive(self, kurtosis: Kurtosis) -> Values: ...
+
+    def _select_shells(self) -> list[Shell]:
+        automatic = self.options["max_b"] == "auto"
+        limit = _HIGHEST_B if automatic else self.options["max_b"]
+        shells = linear_shells(self.acquisition, limit)
+        require_shells(shells, 2, 21, f" and ≤ {limit:g}")
+        if not self._determines_tensors(shells):
+            raise DataError("needs 15 well-spread directions, and six of them in a second shell.")
+        preferred = linear_shells(self.acquisition, _PREFERRED_B)
+        is_enough = sum(shell.count for shell in preferred) >= _ENOUGH_DIRECTIONS
+        return (
+            preferred if automatic and is_enough and self._determines_tensors(preferred) else shells
+        )
+
+    def _determines_tensors(self, shells: list[Shell]) -> bool:
+        design = cumulants.cumulant_design(self.acquisition, 4)
+        volumes = self.acquisition.volumes_of(shells)
+        return distinct_b_count(shells) >= 2 and is_determined(design[volumes])
+
+    def _prepare(self, voxels: Voxels) -> Solver:
+        design = cumulants.cumulant_design(self._used, 4)
+        fit_logarithm = LogLinearFit(design)
+        constraints = cumulants.kurtosis_constraints(self._used.group_b.max())
+        constraints = constraints if self.options["constraints"] else constraints[:0]
+
+        def fit_chunk(chunk: Chunk) -> Values:
+            coefficients, constrained = fit_logarithm.constrained(chunk.signal, constraints)
+            eigenvalues, eigenvectors = eigensystem(coefficients[:, cumulants.C2])
+            c4 = np.ascontiguousarray(coefficients[:, cumulants.C4])
+            elements = cumulants.eigenframe_elements(c4, eigenvectors)
+            return {
+                **self._derive(Kurtosis(eigenvalues, eigenvectors, c4, elements)),
+                "nrmse": relative_error(chunk.signal, np.exp(coefficients @ design.T)),
+                "coefficients": coefficients,
+                "flag_constrained": constrained,
+            }
+
+        return Solver(fit_chunk, chunk_size=500)
+
+    def _predict(self, values: Values) -> Array:
+        design = cumulants.cumulant_design(self._used, 4)
+        return self._on_all_volumes(np.exp(values["coefficients"] @ design.T))
+
+
+def _kurtosis(name: str, description: str, top: float = 2.0) -> Parameter:
+    headline = name in ("mk", "rk")
+    return Parameter(
+        name, name.upper(), description, display=(0, top), limits=(0, 10), headline=headline
+    )
+
+
+class DKI(KurtosisEstimator):
+    """Kurtosis by iterated weighted least squares, constrained where a voxel needs it."""
+
+    name = "dki"
+    title = "DKI"
+    methods = (
+        "The diffusion and kurtosis tensors [@jensen2005] were fitted by iterated weighted linear "
+        "least squares [@veraart2013]."
+    )
+    caveat = "Kurtosis depends on the b-values fitted, and is unstable where diffusivity is near 0."
+    declared_parameters = (
+        *(p.folded() for p in TENSOR_PARAMETERS),
+        _kurtosis("mk", "Mean kurtosis"),
+        _kurtosis("ak", "Axial kurtosis"),
+        _kurtosis("rk", "Radial kurtosis", 3.0),
+        _kurtosis("mkt", "Mean of the kurtosis tensor"),
+        NRMSE,
+    )
+
+    def _derive(self, kurtosis: Kurtosis) -> Values:
+        elements, eigenvalues = kurtosis.elements, kurtosis.eigenvalues
+        definite = np.where(eigenvalues[:, 2:] > 1e-4, eigenvalues, np.nan)
+        positive = np.where(eigenvalues.mean(axis=1, keepdims=True) > 1e-4, eigenvalues, np.nan)
+        values = {
+            "mk": cumulants.mean_kurtosis(elements, definite),
+            "ak": elements[:, 0] / positive[:, 0] ** 2,
+            "rk": cumulants.radial_kurtosis(elements, definite),
+            "mkt": cumulants.tensor_means(elements)[0] / positive.mean(axis=1) ** 2,
+        }
+        unphysical = ~((values["mk"] > -1e-3) & (values["mk"] <= 10))
+        if self.options["constraints"]:
+            # Between the constraints' directions, K may still dip a little below 0.
+            values = {name: np.maximum(value, 0) for name, value in values.items()}
+        return {**tensor_indices(eigenvalues), **values, "flag_unphysical": unphysical}

@@ -1,0 +1,1 @@
+"""Neurite orientation dispersion and density imaging (Zhang et al. 2012)."""

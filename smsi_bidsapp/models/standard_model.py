@@ -1,0 +1,53 @@
+"""What the estimators of the Standard Model share: parameters, and the fODF of a local kernel."""
+
+import math
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.deconvolution import TO_MRTRIX, convolve, deconvolve, standard_kernels
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.base import Values, relative_error
+from smsi_bidsapp.models.declaration import Option, Parameter, diffusivity
+from smsi_bidsapp.models.voxels import Chunk, Voxels
+
+F = Parameter("f", "f", "Intra-axonal signal fraction", headline=True)
+DA = diffusivity("da", "Da", "Intra-axonal diffusivity")
+DEPAR = diffusivity("depar", "De∥", "Extra-axonal axial diffusivity")
+DEPERP = diffusivity("deperp", "De⊥", "Extra-axonal radial diffusivity", 1.5, headline=True)
+P2 = Parameter("p2", "p2", "Alignment of fibres: the ODF's l = 2 invariant", headline=True)
+STANDARD_PARAMETERS = (F, DA, DEPAR, DEPERP, P2)
+STANDARD_NAMES = tuple(parameter.name for parameter in STANDARD_PARAMETERS)
+ALL_STANDARD = {name: name for name in STANDARD_NAMES}
+
+P4 = Parameter("p4", "p4", "The ODF's l = 4 invariant")
+KAPPA = Parameter("kappa", "κ", "Watson concentration", display=(0, 20), limits=(0, math.inf))
+TORTUOSITY = Parameter("tortuosity", "Tortuosity", "De∥/De⊥", display=(1, 5), limits=(0, math.inf))
+FOD = Parameter(
+    "fod",
+    "fODF",
+    "Fibre ODF from the voxel's own kernel: order 8, MRtrix3's basis, world axes, integral 1",
+    kind="harmonics",
+)
+NON_NEGATIVE = Option("nonnegative", False, "Keep the fODF from going negative (slower)")
+_KERNEL = ("f", "da", "depar", "deperp")
+
+
+def _kernels(acquisition: Acquisition, values: Values) -> Array:
+    f, da, depar, deperp = (values[name] for name in _KERNEL)
+    return standard_kernels(acquisition, f, da, depar, deperp, values.get("fw", 0))
+
+
+def with_odf(
+    values: Values, voxels: Voxels, chunk: Chunk, sigma: Array, non_negative: bool
+) -> Values:
+    """Add the fODF of the fitted kernels, and the error of the signal that the two give."""
+    kernels = _kernels(voxels.acquisition, values)
+    odfs = deconvolve(voxels.decomposition, chunk.signal, kernels, sigma, non_negative)
+    odfs[np.isnan(values["f"])] = np.nan
+    error = relative_error(chunk.signal, convolve(voxels.acquisition, kernels, odfs))
+    return {**values, "fod": odfs * TO_MRTRIX, "nrmse": error}
+
+
+def standard_signal(acquisition: Acquisition, values: Values) -> Array:
+    return convolve(acquisition, _kernels(acquisition, values), values["fod"] / TO_MRTRIX)
