@@ -14,7 +14,7 @@ from smsi_bidsapp.models import DKI, DTI, MCSMT, NODDI, SMI, SMSI, SMT, WMTI, Wa
 from smsi_bidsapp.models.anisotropy import AnisotropyIndices
 from smsi_bidsapp.models.standard_model import STANDARD_NAMES
 from smsi_bidsapp.reports.protocol import TRUTHS
-from smsi_bidsapp.simulate import protocol
+from smsi_bidsapp.simulate import add_noise, protocol
 
 A = protocol("clinical")
 
@@ -28,7 +28,9 @@ def standard_model_errors():
             result = assess(estimator, 25, watson=watson)
             errors = dict(zip(result.targets.values(), result.rmse, strict=True))
             cells = [errors.get(name, "") for name in STANDARD_NAMES]
-            rows.append([title, "Watson" if watson else "paper's", *cells, f"{min(result.valid):.0%}"])
+            rows.append(
+                [title, "Watson" if watson else "paper's", *cells, f"{min(result.valid):.0%}"]
+            )
     rows.append(["Guessing the mean", "", *assess(SMI(A), 25).guess_rmse, ""])
     return table(["Estimator", "ODF", *TRUTHS, "Valid"], rows, 3)
 
@@ -56,7 +58,12 @@ def huynh_comparison():
         f"µMD ({(HUYNH_AXIAL + HUYNH_RADIAL) / 3:.2f})": [("smsi", "umdide"), ("smt", "umd")],
         "v_ic (0.50)": [("smsi", "vic"), ("mcsmt", "f"), ("noddi", "icvf")],
         "v_iso": [("smsi", "viso"), ("noddi", "isovf")],
-        f"MAI ({mai:.2f})": [("smsi", "maiide"), ("smt", "mai"), ("mcsmt", "mai"), ("noddi", "maiide")],
+        f"MAI ({mai:.2f})": [
+            ("smsi", "maiide"),
+            ("smt", "mai"),
+            ("mcsmt", "mai"),
+            ("noddi", "maiide"),
+        ],
     }
     by_bundles = {
         "Anisotropy": [("dti", "fa"), ("smsi", "ufa"), ("smt", "ufa")],
@@ -72,7 +79,9 @@ def huynh_comparison():
             for panel, curves in panels.items()
             for model, name in curves
         ]
-        return table(["Index (truth)", "Map", f"{keyword} = {values[0]}", *map(str, values[1:])], rows)
+        return table(
+            ["Index (truth)", "Map", f"{keyword} = {values[0]}", *map(str, values[1:])], rows
+        )
 
     water = sweep(by_water, "viso", [0, 0.2, 0.5, 0.7, 0.9])
     return f"{water}\n\n{sweep(by_bundles, 'bundles', [1, 2, 3, 4, 6, 10])}"
@@ -91,14 +100,21 @@ def kurtosis_references(subject):
     voxels, acquisition = data[white][:, used], acquisition.subset(used)
     gtab = gradient_table(acquisition.bvals, bvecs=acquisition.bvecs)
     fit = DiffusionKurtosisModel(gtab).fit(voxels)
-    dipy = {name: getattr(fit, name)(-10, 10) for name in ("mk", "ak", "rk", "mkt")}
+    dipy = {
+        name: getattr(fit, name)(min_kurtosis=-10, max_kurtosis=10)
+        for name in ("mk", "ak", "rk", "mkt")
+    }
     with scratch() as folder:
         gradients = write_scan(folder, voxels[:, None, None], acquisition)
-        mrtrix("dwi2tensor", folder / "dwi.nii", folder / "d.nii", "-dkt", folder / "k.nii", *gradients)
-        mrtrix("tensor2metric", folder / "d.nii", "-fa", folder / "fa.nii", "-adc", folder / "md.nii")
+        mrtrix(
+            "dwi2tensor", folder / "dwi.nii", folder / "d.nii", "-dkt", folder / "k.nii", *gradients
+        )
+        mrtrix(
+            "tensor2metric", folder / "d.nii", "-fa", folder / "fa.nii", "-adc", folder / "md.nii"
+        )
         k, fa, md = (read(folder / f"{name}.nii").squeeze() for name in ("k", "fa", "md"))
-    # MRtrix3 stores MD² W, as 1111, 2222, 3333, six of the form 1112, then 1122, 1133, 2233.
-    mkt = (k[:, :3].sum(axis=1) + 2 * k[:, 9:12].sum(axis=1)) / 5 / md**2
+    # MRtrix3 stores W as 1111, 2222, 3333, six of the form 1112, then 1122, 1133, 2233.
+    mkt = (k[:, :3].sum(axis=1) + 2 * k[:, 9:12].sum(axis=1)) / 5
     references = {"DIPY": {"fa": fit.fa, "md": 1000 * fit.md, **dipy}}
     return voxels, acquisition, references | {"MRtrix3": {"fa": fa, "md": 1000 * md, "mkt": mkt}}
 
@@ -109,7 +125,9 @@ def kurtosis_agreement():
         voxels, acquisition, references = kurtosis_references(subject)
         for constraints in (False, True):
             fit = DKI(acquisition, constraints=constraints).fit(voxels)
-            refitted = f"on, in {fit.counts['constrained'] / len(voxels):.0%}" if constraints else "off"
+            refitted = (
+                f"on, in {fit.counts['constrained'] / len(voxels):.0%}" if constraints else "off"
+            )
             for peer, maps in references.items():
                 cells = [np.nanmedian(np.abs(fit[n] - maps[n])) if n in maps else "" for n in names]
                 rows.append([subject, refitted, peer, *cells])
@@ -123,11 +141,27 @@ def noddi_agreement():
         fit = NODDI(acquisition).fit(data[white])
         with scratch() as folder:
             run_peer("amico", folder, data, acquisition, white, "nrmse")
-            theirs = [read(folder / f"amico/fit_{n}.nii.gz")[white] for n in ("NDI", "ODI", "FWF", "NRMSE")]
+            theirs = [
+                read(folder / f"amico/fit_{n}.nii.gz")[white]
+                for n in ("NDI", "ODI", "FWF", "NRMSE")
+            ]
         pairs = zip(("icvf", "odi", "isovf"), theirs, strict=False)
         correlations = [np.corrcoef(fit[name], other)[0, 1] for name, other in pairs]
-        rows.append([subject, *correlations, fit["nrmse"].mean(), theirs[3].mean()])
-    return table(["Scan", "r ICVF", "r ODI", "r ISOVF", "Our NRMSE", "AMICO's"], rows, 4)
+        errors = [fit["nrmse"].mean(), theirs[3].mean()]
+        rows.append([subject, *correlations, *errors, *_odi_recovery(fit, data[white])])
+    columns = ["Scan", "r ICVF", "r ODI", "r ISOVF", "Our NRMSE", "AMICO's"]
+    return table([*columns, "Simulated: our r ODI", "AMICO's"], rows, 4)
+
+
+def _odi_recovery(fit, measured):
+    """With our fit as the truth and its residual as the noise, how well each tool finds ODI."""
+    clean, acquisition = fit.predict(), fit.estimator.acquisition
+    sigma = np.std(measured - clean, axis=1, keepdims=True)
+    noisy = add_noise(clean, sigma, np.random.default_rng(0), rician=False)
+    with scratch() as folder:
+        run_peer("amico", folder, noisy[:, None, None], acquisition)
+        theirs = read(folder / "amico/fit_ODI.nii.gz").ravel()
+    return [np.corrcoef(fit["odi"], odi)[0, 1] for odi in (fit.estimator.fit(noisy)["odi"], theirs)]
 
 
 CASES = [standard_model_errors, liao_matrix, huynh_comparison, kurtosis_agreement, noddi_agreement]

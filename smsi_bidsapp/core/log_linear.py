@@ -9,7 +9,7 @@ from smsi_bidsapp.core.types import Array
 _SMALLEST_SIGNAL = 1e-12
 # A sample that noise has pushed to zero would be an unbounded outlier in the logarithm.
 _LARGEST_DROP = np.log(20.0)
-_REWEIGHTINGS = 2
+_FIRST_FLOOR = np.log(0.01)
 # Voxels that are solved side by side, one in each lane of the processor's vectors.
 _LANES = 64
 _CONSTRAINT_TOLERANCE = 1e-4
@@ -21,6 +21,7 @@ class LogLinearFit:
     def __init__(self, design: Array) -> None:
         self._scales = np.linalg.norm(design, axis=0)
         self._design = design / self._scales
+        self._inverse = np.linalg.pinv(self._design).T
         rows, columns = np.tril_indices(design.shape[1])
         self._products = np.ascontiguousarray((self._design[:, rows] * self._design[:, columns]).T)
 
@@ -31,19 +32,15 @@ class LogLinearFit:
     def constrained(self, signal: Array, constraints: Array) -> tuple[Array, Array]:
         """The same, subject to constraints · x ≥ 0, and which voxels that changed."""
         logarithm = np.log(np.maximum(signal, _SMALLEST_SIGNAL))
-        weights, targets = np.maximum(signal, 0) ** 2 + 1e-10, logarithm
         normals = np.ascontiguousarray((constraints / self._scales).T)
-        for _ in range(_REWEIGHTINGS):
-            predicted = self._solve(weights, targets, normals[:, :0].copy())[0] @ self._design.T
-            np.clip(predicted, -11.5, 1, out=predicted)
-            weights, targets = (
-                np.exp(2 * predicted),
-                np.maximum(logarithm, predicted - _LARGEST_DROP),
-            )
-        solutions, moved = self._solve(weights, targets, normals)
+        unweighted = np.maximum(logarithm, _FIRST_FLOOR) @ self._inverse
+        weighted, _ = self._reweighted(logarithm, unweighted, normals[:, :0].copy())
+        solutions, moved = self._reweighted(logarithm, weighted, normals)
         return solutions / self._scales, moved
 
-    def _solve(self, weights: Array, targets: Array, normals: Array) -> tuple[Array, Array]:
+    def _reweighted(self, logarithm: Array, earlier: Array, normals: Array) -> tuple[Array, Array]:
+        predicted = np.clip(earlier @ self._design.T, -11.5, 1)
+        weights, targets = np.exp(2 * predicted), np.maximum(logarithm, predicted - _LARGEST_DROP)
         return _solve_all(self._products @ weights.T, (weights * targets) @ self._design, normals)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from smsi_bidsapp.core import cumulants
 from smsi_bidsapp.core.acquisition import Shell
 from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.kernels import FREE_WATER
 from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
 from smsi_bidsapp.core.tensors import eigensystem, tensor_indices
 from smsi_bidsapp.core.types import Array
@@ -28,7 +29,17 @@ KURTOSIS_OPTIONS = (
         choices=("auto",),
         bounds=(1, 1e6),
     ),
-    Option("constraints", True, "Enforce 0 ≤ K ≤ 3/(b D) in voxels that break it"),
+    Option(
+        "constraints",
+        True,
+        "Enforce 0 ≤ K ≤ 9/D, which holds for any mixture of diffusivities from 0 to 3 µm²/ms",
+    ),
+    Option(
+        "monotonic",
+        False,
+        "Tighten that to K ≤ 3/(b D), so that the fitted signal never rises with b. It steadies "
+        "sparse data, and biases crossings",
+    ),
 )
 
 
@@ -73,7 +84,8 @@ class KurtosisEstimator(Estimator):
     def _prepare(self, voxels: Voxels) -> Solver:
         design = cumulants.cumulant_design(self._used, 4)
         fit_logarithm = LogLinearFit(design)
-        constraints = cumulants.kurtosis_constraints(self._used.group_b.max())
+        falling_to = self._used.group_b.max() if self.options["monotonic"] else 1 / FREE_WATER
+        constraints = cumulants.kurtosis_constraints(falling_to)
         constraints = constraints if self.options["constraints"] else constraints[:0]
 
         def fit_chunk(chunk: Chunk) -> Values:

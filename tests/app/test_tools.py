@@ -54,3 +54,14 @@ def test_simulate_is_repeatable_and_never_overwrites(tmp_path):
     assert [run_smsi("simulate", tmp_path / name, *flags) for name in "aba"] == [0, 0, 2]
     assert fingerprint(tmp_path / "a") == fingerprint(tmp_path / "b")
     assert read(tmp_path / "a/sub-01/dwi/sub-01_dwi.nii.gz").shape == (8, 9, 7, 14)
+
+
+def test_protocol_says_what_a_table_can_measure(study, tmp_path, capsys):
+    tables = [stem_of(study).with_suffix(extension) for extension in (".bval", ".bvec")]
+    flags = ["--snr", 25, "--voxels", 500, "--models", "smi", "dti", "-o", tmp_path / "out"]
+    assert run_smsi("protocol", *tables, *flags) == 0
+    printed = capsys.readouterr().out
+    assert "barely determines Da" in printed and "Eq. 9" in printed
+    assert set(fingerprint(tmp_path / "out")) == {"protocol.json", "sensitivity.png", "errors.png"}
+    assert run_smsi("protocol", "--protocol", "single", "--voxels", 200) == 0
+    assert "not supported: NODDI needs at least 2 distinct shells" in capsys.readouterr().out
