@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from smsi_bidsapp.simulate import fibre_signal, isotropic_signal
 from smsi_bidsapp.simulate.protocols import spread_directions
+from smsi_bidsapp.simulate.white_matter import fascicle_signal
 
 HUYNH_AXIAL, HUYNH_RADIAL = 1.7, 0.435
 HUYNH_CASES = {1: (0.5, 1.1), 2: (0.7, 1.0), 3: (0.3, 1.3), 4: (0.3, 1.1)}
@@ -61,3 +62,37 @@ def random_tissue(acquisition, rng, count=1000):
         signal[v] += (1 - anisotropic[v]) * rng.dirichlet(np.ones(3)) @ pools
     truth = {"viso": 1 - anisotropic, "vic": share, "ufaide": micro_fa(axial, (1 - share) * radial)}
     return signal, truth
+
+
+NOVIKOV_SHELLS = {0: 64, **dict.fromkeys(range(500, 10_001, 500), 64)}
+NOVIKOV_RANGES = ([0.2, 1, 1, 0.2, 0.3], [0.8, 2.8, 2.8, 0.9, 0.9])
+
+
+def three_fibres(acquisition, truths, rng):
+    """Rows of (f, Da, De∥, De⊥, p2) as three fibres 120° apart about a random axis."""
+    truth = dict(zip(("f", "da", "depar", "deperp", "p2"), np.transpose(truths), strict=True))
+    cosine = np.sqrt((2 * truth["p2"] + 1) / 3)
+    sine, turn = np.sqrt(1 - cosine**2), Rotation.random(len(cosine), rng=rng)
+    b, signal = acquisition.bvals / 1000, 0
+    for azimuth in np.radians([0, 120, 240]):
+        fibre = turn.apply(
+            np.column_stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine])
+        )
+        signal += fascicle_signal(truth, b, acquisition.bshapes, fibre @ acquisition.bvecs.T) / 3
+    return signal
+
+
+def exact_moments(truths):
+    """Novikov et al. 2018, Eq. 11."""
+    f, da, depar, perp, p2 = np.transpose(truths)
+    delta = depar - perp
+    outer = [
+        3 * perp + delta,
+        delta,
+        5 * perp**2 + 10 / 3 * perp * delta + delta**2,
+        7 / 3 * perp * delta + delta**2,
+        7 * perp**2 * (perp + delta) + 21 / 5 * perp * delta**2 + delta**3,
+        21 / 5 * perp**2 * delta + 18 / 5 * perp * delta**2 + delta**3,
+    ]
+    moments = [(f * da ** (i // 2 + 1) + (1 - f) * e) * p2 ** (i % 2) for i, e in enumerate(outer)]
+    return np.column_stack(moments)

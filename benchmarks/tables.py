@@ -2,7 +2,10 @@
 
 import argparse
 import re
+import sys
 from pathlib import Path
+
+from smsi_bidsapp.reports.charts import as_picture
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -40,3 +43,10 @@ def main(cases, page):
         print(f"## {name}\n\n{text}\n", flush=True)
         if arguments.write:
             replace_block(DOCS / page, name, text)
+
+
+def picture(canvas, name, title):
+    """Markdown for a chart, which is saved under docs/images only with --write."""
+    if "--write" in sys.argv:
+        as_picture(canvas).quantize(128).save(DOCS / "images" / f"{name}.png", optimize=True)
+    return f"![{title}](images/{name}.png)"

@@ -1,6 +1,12 @@
-from benchmarks.speed import estimators, preprocessing
+from benchmarks.speed import estimators, nonlinear, preprocessing
 from benchmarks.tables import main
 
 main(
-    [estimators.against_amico, estimators.against_others, preprocessing.denoising], "performance.md"
+    [
+        estimators.against_amico,
+        estimators.against_others,
+        nonlinear.against_scipy,
+        preprocessing.denoising,
+    ],
+    "performance.md",
 )

@@ -1,4 +1,4 @@
 from benchmarks.tables import main
-from benchmarks.validation import smsi, standard_model
+from benchmarks.validation import rotinv, smsi, standard_model
 
-main([*smsi.CASES, *standard_model.CASES], "validation.md")
+main([*smsi.CASES, *standard_model.CASES, *rotinv.CASES], "validation.md")

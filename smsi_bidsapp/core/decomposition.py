@@ -8,8 +8,11 @@ plain average.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag, null_space
+from scipy.special import chdtri
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.harmonics import band, signal_basis
@@ -76,7 +79,23 @@ class Decomposition:
         sigma = spread = np.sqrt(squares / max(self.residual_freedom, 1))
         for _ in range(3 if magnitude else 0):
             sigma = spread / np.sqrt(mean_variance_factor(fitted, sigma))
-        return sigma
+        return np.minimum(sigma, self._noise_ceiling(signal))
+
+    def _noise_ceiling(self, signal: Array) -> Array:
+        """At high b and SNR the residual is mostly misfit. The smoothest volumes show that."""
+        volumes, contrasts = self._smooth_contrasts
+        if len(contrasts) < 4:
+            return np.full(len(signal), np.inf)
+        squares = np.sum((signal[:, volumes] @ contrasts.T) ** 2, axis=1)
+        return np.sqrt(squares / chdtri(len(contrasts), 1 - 1e-6))
+
+    @cached_property
+    def _smooth_contrasts(self) -> tuple[Array, Array]:
+        """The b0 volumes and the lowest shell, and combinations of them that hold noise only."""
+        b0, first = self.acquisition.groups[:2]
+        basis = signal_basis(self.acquisition.bvecs[first.volumes], ORDER)
+        contrasts = null_space(block_diag(np.ones((b0.count, 1)), basis).T).T
+        return np.concatenate([b0.volumes, first.volumes]), contrasts
 
 
 def _radial_modes(acquisition: Acquisition, degree: int) -> tuple[Array, Array]:

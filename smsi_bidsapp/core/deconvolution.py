@@ -47,12 +47,16 @@ def convolve(acquisition: Acquisition, kernels: Array, odfs: Array) -> Array:
 
 
 def deconvolve(
-    decomposition: Decomposition, signal: Array, kernels: Array, sigma: Array, non_negative: bool
+    decomposition: Decomposition,
+    coefficients: Array,
+    kernels: Array,
+    sigma: Array,
+    non_negative: bool,
 ) -> Array:
     """p_lm by least squares over all shells. Degrees that noise would swamp are shrunk to 0."""
-    acquisition, coefficients = decomposition.acquisition, decomposition(signal)
+    acquisition = decomposition.acquisition
     shares = acquisition.group_counts / len(acquisition)
-    odfs, precisions = np.ones((2, len(signal), len(TO_MRTRIX)))
+    odfs, precisions = np.ones((2, len(coefficients), len(TO_MRTRIX)))
     for part in decomposition.bands:
         response = kernels[:, :, part.degree // 2] @ (part.modes * shares[:, None])
         noise = sigma**2 / (len(acquisition) * TYPICAL_ODF[part.degree] ** 2) + 1e-10
@@ -65,6 +69,17 @@ def deconvolve(
         normals = signal_basis(hemisphere(_CONSTRAINT_DIRECTIONS), ORDER)[:, 1:].T.copy()
         odfs[:, 1:] = _lift(odfs[:, 1:].copy(), precisions[:, 1:].copy(), normals)
     return odfs
+
+
+def reference_odf(decomposition: Decomposition, coefficients: Array, b: float) -> Array:
+    """p_lm = (−1)^(l/2) S_lm of the most linear shell nearest to `b` (Appendix G)."""
+    shells = decomposition.acquisition.shells
+    group = 1 + shells.index(min(shells, key=lambda s: (-round(s.shape, 1), abs(s.b - b))))
+    parts = [
+        (-1) ** (part.degree // 2) * (part.modes[group] @ part.of(coefficients))
+        for part in decomposition.bands
+    ]
+    return np.column_stack([coefficients[:, group], *parts])
 
 
 @kernel

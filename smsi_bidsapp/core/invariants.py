@@ -3,6 +3,7 @@
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell, is_spherical
+from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.harmonics import coefficient_count, degrees, signal_basis
 from smsi_bidsapp.core.types import Array
 
@@ -23,6 +24,18 @@ def shell_order(acquisition: Acquisition, shell: Shell, highest: int) -> int:
     return 0
 
 
+def _beyond(acquisition: Acquisition, orders: list[int]) -> Array:
+    """Takes a signal to its harmonics above each shell's order, as all shells together tell them.
+
+    Left in, they would alias: the mean of three directions is far from the spherical mean.
+    """
+    joint = Decomposition(acquisition)
+    design, order = np.zeros_like(joint.design), np.array(orders)[acquisition.group_of_volume]
+    for part in joint.bands:
+        design[order < part.degree, part.columns] = joint.design[order < part.degree, part.columns]
+    return design @ joint.operator
+
+
 class Invariants:
     """S_l for l ≤ `degree`, of the b0 volumes and of every shell whose order reaches l.
 
@@ -40,6 +53,7 @@ class Invariants:
             rows[-1][:, group.volumes] = inverse[: len(kept)]
             labels += [(index, band) for band in kept]
         self.operator = np.vstack(rows)
+        self.operator -= self.operator @ _beyond(acquisition, self.orders)
         distinct, membership = np.unique(labels, axis=0, return_inverse=True)
         self.groups, self.degrees = np.ascontiguousarray(distinct.T)
         self._sums = np.eye(len(distinct), dtype=np.float32)[membership]

@@ -5,6 +5,7 @@ from smsi_bidsapp.models.base import Estimator, Fit
 from smsi_bidsapp.models.dki import DKI
 from smsi_bidsapp.models.dti import DTI
 from smsi_bidsapp.models.noddi.estimator import NODDI
+from smsi_bidsapp.models.rotinv.estimator import RotInv
 from smsi_bidsapp.models.smi.estimator import SMI
 from smsi_bidsapp.models.smsi.estimator import SMSI
 from smsi_bidsapp.models.smt import MCSMT, SMT
@@ -21,6 +22,7 @@ _REGISTERED: tuple[type[Estimator], ...] = (
     SMI,
     WMTI,
     WatsonWMTI,
+    RotInv,
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _REGISTERED}
 
@@ -47,6 +49,7 @@ __all__ = [
     "WMTI",
     "Estimator",
     "Fit",
+    "RotInv",
     "WatsonWMTI",
     "estimator_named",
 ]

@@ -159,6 +159,10 @@ class Fit(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._names)
 
+    def extra(self, name: str) -> Array:
+        """An intermediate result, for the reports. Not part of the public interface."""
+        return self._as_image(self._values[name])
+
     @property
     def counts(self) -> dict[str, int]:
         """Voxels in the mask, voxels with unusable data, and voxels with each kind of trouble."""

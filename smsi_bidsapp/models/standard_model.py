@@ -1,11 +1,18 @@
 """What the estimators of the Standard Model share: parameters, and the fODF of a local kernel."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
-from smsi_bidsapp.core.deconvolution import TO_MRTRIX, convolve, deconvolve, standard_kernels
+from smsi_bidsapp.core.deconvolution import (
+    TO_MRTRIX,
+    convolve,
+    deconvolve,
+    reference_odf,
+    standard_kernels,
+)
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Values, relative_error
 from smsi_bidsapp.models.declaration import Option, Parameter, diffusivity
@@ -30,7 +37,23 @@ FOD = Parameter(
     kind="harmonics",
 )
 NON_NEGATIVE = Option("nonnegative", False, "Keep the fODF from going negative (slower)")
+REFERENCE_ODF = Parameter(
+    "refodf",
+    "Reference ODF",
+    "One shell's signal with harmonics l = 2, 6 negated: an ODF that is neither sharpened nor "
+    "blurred, in MRtrix3's basis",
+    kind="harmonics",
+)
 _KERNEL = ("f", "da", "depar", "deperp")
+
+
+def reference_option(default: float | str) -> Option:
+    text = "Give the reference ODF from the shell nearest to this b-value"
+    return Option("reference_b", default, text, choices=("none",), bounds=(1, 1e6))
+
+
+def wanted(parameters: tuple[Parameter, ...], options: dict[str, Any]) -> tuple[Parameter, ...]:
+    return tuple(p for p in parameters if p != REFERENCE_ODF or options["reference_b"] != "none")
 
 
 def _kernels(acquisition: Acquisition, values: Values) -> Array:
@@ -39,11 +62,16 @@ def _kernels(acquisition: Acquisition, values: Values) -> Array:
 
 
 def with_odf(
-    values: Values, voxels: Voxels, chunk: Chunk, sigma: Array, non_negative: bool
+    values: Values, voxels: Voxels, chunk: Chunk, sigma: Array, options: dict[str, Any]
 ) -> Values:
     """Add the fODF of the fitted kernels, and the error of the signal that the two give."""
     kernels = _kernels(voxels.acquisition, values)
-    odfs = deconvolve(voxels.decomposition, chunk.signal, kernels, sigma, non_negative)
+    decomposition = voxels.decomposition
+    coefficients = decomposition(chunk.signal)
+    odfs = deconvolve(decomposition, coefficients, kernels, sigma, options["nonnegative"])
+    if options["reference_b"] != "none":
+        reference = reference_odf(decomposition, coefficients, options["reference_b"])
+        values = {**values, "refodf": reference * TO_MRTRIX}
     odfs[np.isnan(values["f"])] = np.nan
     error = relative_error(chunk.signal, convolve(voxels.acquisition, kernels, odfs))
     return {**values, "fod": odfs * TO_MRTRIX, "nrmse": error}

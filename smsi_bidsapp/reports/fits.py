@@ -4,6 +4,7 @@ import numpy as np
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import Fit
+from smsi_bidsapp.reports.branches import branch_figures
 from smsi_bidsapp.reports.sections import Section, Table
 from smsi_bidsapp.reports.slices import Slices
 
@@ -15,6 +16,7 @@ TROUBLES = {
     "no_solution": "have no physical solution",
 }
 _WORRYING_SHARE = 0.5
+_OWN_FIGURES = {"rotinv": branch_figures}
 
 
 def fit_section(fit: Fit, mask: Array, slices: Slices) -> Section:
@@ -43,5 +45,7 @@ def fit_section(fit: Fit, mask: Array, slices: Slices) -> Section:
         if parameter.name == "nrmse":
             section.qc[f"{estimator.name}_nrmse"] = float(quartiles[1])
     columns = ["Parameter", "param", "Unit", "25%", "Median", "75%", "Voxels"]
+    if estimator.name in _OWN_FIGURES:
+        section.figures += _OWN_FIGURES[estimator.name](fit, mask, slices)
     section.tables.append(Table.of("Values in the brain mask", columns, rows, folded=True))
     return section

@@ -54,7 +54,13 @@ class SMI(Estimator):
         "the prior's mean: read it beside its SD. The model describes white matter only."
     )
     cost = (1.0, 6.0, 0.02)
-    declared_parameters = (*_ESTIMATED, *map(_posterior_sd, _ESTIMATED), shared.FOD, NRMSE)
+    declared_parameters = (
+        *_ESTIMATED,
+        *map(_posterior_sd, _ESTIMATED),
+        shared.FOD,
+        shared.REFERENCE_ODF,
+        NRMSE,
+    )
     declared_options = (
         Option(
             "prior_mean",
@@ -75,6 +81,7 @@ class SMI(Estimator):
         ),
         Option("free_water", False, "Add a free-water compartment; f is then the tissue's share"),
         shared.NON_NEGATIVE,
+        shared.reference_option("none"),
         SEED,
     )
     standard_model = shared.ALL_STANDARD
@@ -88,7 +95,8 @@ class SMI(Estimator):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         absent = () if self.options["free_water"] else ("fw", "fwsd")
-        return tuple(p for p in self.declared_parameters if p.name not in absent)
+        present = tuple(p for p in self.declared_parameters if p.name not in absent)
+        return shared.wanted(present, self.options)
 
     def _select_shells(self) -> list[Shell]:
         shells = list(self.acquisition.shells)
@@ -115,7 +123,7 @@ class SMI(Estimator):
                 **{f"{name}sd": spread for name, spread in zip(names, spreads.T, strict=False)},
                 "flag_at_bound": (inside != means)[:, :5].any(axis=1),
             }
-            return shared.with_odf(values, voxels, chunk, sigma, self.options["nonnegative"])
+            return shared.with_odf(values, voxels, chunk, sigma, self.options)
 
         noise = {
             "SNR": SNR_LEVELS[[0, -1]].tolist(),

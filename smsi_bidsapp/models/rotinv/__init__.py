@@ -1,0 +1,1 @@
+"""Rotational invariants and LEMONADE (Novikov et al. 2018)."""

@@ -1,0 +1,216 @@
+"""The RotInv estimator: its declaration, and the variants of the paper's Fig. 3."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Shell
+from smsi_bidsapp.core.cumulants import cumulant_design
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.harmonics import band
+from smsi_bidsapp.core.invariants import Invariants, shell_order
+from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models import standard_model as shared
+from smsi_bidsapp.models.base import Estimator, Solver, Values
+from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter
+from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_narrow
+from smsi_bidsapp.models.rotinv import branches, lemonade
+from smsi_bidsapp.models.rotinv.objective import Objective, fit_from_starts, make_objective
+from smsi_bidsapp.models.voxels import Chunk, Voxels
+
+_CUMULANT_B, _HIGHEST_ORDER, _PREVALENCE_STARTS = 2500, 8, 100
+_WITHOUT_LEMONADE = ("best", "prevalence")
+_METHODS = (
+    *_WITHOUT_LEMONADE,
+    "plus",
+    "minus",
+    "rule",
+    "lemonade_plus",
+    "lemonade_minus",
+    "lemonade_rule",
+)
+
+
+class RotInv(Estimator):
+    """The unconstrained fit of S_l(b) = p_l |K_l(b)| (Novikov et al. 2018, Eq. 7)."""
+
+    name = "rotinv"
+    title = "RotInv"
+    needs = "Three shells with linear encoding; in practice many, up to b = 6000 or more"
+    methods = (
+        "The Standard Model was fitted without constraints to the signal's rotational invariants "
+        "[@novikov2018], and fibre ODFs were obtained by deconvolving each voxel's own kernel."
+    )
+    caveat = (
+        "Two branches of solutions fit almost equally well. Where ambiguity is above about 0.1 "
+        "the data does not choose between them, and the diffusivities should not be interpreted."
+    )
+    in_default_recipe = False
+    cost = (0.5, 200.0, 0.4)
+    declared_parameters = (
+        *shared.STANDARD_PARAMETERS,
+        shared.P4,
+        Parameter("beta", "β", "(Da − De∥)/De⊥", display=(-4, 8), limits=(-math.inf, math.inf)),
+        Parameter(
+            "branch",
+            "Branch",
+            "+1 for 0.35 < β < 7.65, else −1",
+            display=(-1, 1),
+            limits=(-1, 1),
+            headline=True,
+        ),
+        Parameter(
+            "dispersion",
+            "Dispersion",
+            "Angle whose cos² is (2 p2 + 1)/3",
+            "degree",
+            (0, 55),
+            (0, 55),
+        ),
+        Parameter(
+            "ambiguity",
+            "Ambiguity",
+            "Likelihood of the other branch's best fit, relative to this branch's (at most 1)",
+            headline=True,
+        ),
+        shared.FOD,
+        shared.REFERENCE_ODF,
+        NRMSE,
+    )
+    declared_options = (
+        Option(
+            "method",
+            "best",
+            "best: the lowest cost from both LEMONADE branches and random starts. prevalence: the "
+            f"largest cluster from {_PREVALENCE_STARTS} random starts. plus, minus: the fit from "
+            "that branch. rule: from the branch that Sec. 4.4 picks, which does no better than "
+            "chance. lemonade_*: LEMONADE alone",
+            choices=_METHODS,
+        ),
+        Option("starts", 12, "Random starts", bounds=(1, 1000), integer=True),
+        Option(
+            "use_l4", True, "Fit the l = 4 invariants too, not only l = 0 and 2 as the paper does"
+        ),
+        Option("max_diffusivity", 3.0, "Upper bound of the diffusivities", bounds=(0.1, 5)),
+        shared.NON_NEGATIVE,
+        shared.reference_option(5000.0),
+        SEED,
+    )
+    standard_model = shared.ALL_STANDARD
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return shared.wanted(self.declared_parameters, self.options)
+
+    def _select_shells(self) -> list[Shell]:
+        shells = linear_shells(self.acquisition)
+        require_narrow(shells)
+        if (count := distinct_b_count(shells)) < 3:
+            raise DataError(
+                f"needs at least 3 distinct shells, and has {count}. Two shells leave a whole "
+                "curve of solutions that fit equally well; SMI (smi) settles that with a prior."
+            )
+        if sum(shell_order(self.acquisition, shell, 2) > 0 for shell in shells) < 2:
+            raise DataError("needs two shells with six well-spread directions each.")
+        if self.options["method"] not in _WITHOUT_LEMONADE and not self._supports_lemonade():
+            raise DataError(
+                f"needs three shells and 28 directions at b ≤ {_CUMULANT_B} for LEMONADE, on which "
+                f"method {self.options['method']} rests. The methods best and prevalence do not."
+            )
+        return shells
+
+    def _supports_lemonade(self) -> bool:
+        low = linear_shells(self.acquisition, _CUMULANT_B)
+        design = cumulant_design(self.acquisition, 6)[self.acquisition.volumes_of(low)]
+        return distinct_b_count(low) >= 3 and is_determined(design)
+
+    def _moments(self) -> Callable[[Array], Array]:
+        """What takes a signal to its moments; they are NaN if there are too few low shells."""
+        if not self._supports_lemonade():
+            return lambda signal: np.full((len(signal), 6), np.nan)
+        low = self._used.volumes_of(linear_shells(self._used, _CUMULANT_B))
+        fit_logarithm = LogLinearFit(cumulant_design(self._used, 6)[low])
+        return lambda signal: lemonade.moment_invariants(fit_logarithm(signal[:, low]))
+
+    def random_starts(self) -> Array:
+        """The same for every voxel, and spread evenly: a Latin hypercube over the bounds."""
+        is_prevalence = self.options["method"] == "prevalence"
+        count = max(self.options["starts"], _PREVALENCE_STARTS * is_prevalence)
+        rng, top = np.random.default_rng(self.options["seed"]), self.options["max_diffusivity"]
+        strata = rng.permuted(np.tile(np.arange(count), (5, 1)), axis=1).T
+        starts = (strata + rng.random((count, 5))) / count * [1, top, top, top, 1]
+        # An oblate start seldom reaches the best minimum; prevalence keeps the paper's box.
+        starts[:, 3] *= 1 if is_prevalence else starts[:, 2] / top
+        return starts
+
+    def _prepare(self, voxels: Voxels) -> Solver:
+        invariants = Invariants(self._used, 4 if self.options["use_l4"] else 2, _HIGHEST_ORDER)
+        objective = make_objective(self._used, invariants, self.options["max_diffusivity"])
+        moments_of, random = self._moments(), self.random_starts()
+        total_weight = np.sum((2 * invariants.degrees + 1) / invariants.noise_power)
+
+        def fit_chunk(chunk: Chunk) -> Values:
+            measured, sigma = invariants(chunk.signal), voxels.noise(chunk)
+            moments = moments_of(chunk.signal)
+            exact = lemonade.both_branches(moments)[0].swapaxes(0, 1)
+            starts = np.hstack([exact, np.broadcast_to(random, (len(measured), *random.shape))])
+            minima, costs = fit_from_starts(objective, measured, sigma, starts, np.nan)
+            chosen = self._choose(objective, measured, sigma, moments, exact, minima, costs)
+            by_branch = [np.where(branches.branch_of(minima) == s, costs, np.inf) for s in (1, -1)]
+            border = _cost_at_branch_points(
+                objective, measured, sigma, branches.lowest(minima, costs)
+            )
+            plus, minus = (np.minimum(own.min(axis=1), border) for own in by_branch)
+            branch = branches.branch_of(chosen)
+            chi_square = branch * (minus - plus) * total_weight / np.maximum(sigma, 1e-9) ** 2
+            values = {
+                **dict(zip(shared.STANDARD_NAMES, chosen.T, strict=False)),
+                "beta": branches.beta_of(chosen),
+                "branch": branch,
+                "dispersion": np.degrees(np.arccos(np.sqrt((2 * chosen[:, 4] + 1) / 3))),
+                "ambiguity": np.exp(-np.maximum(chi_square, 0) / 2),
+                "lemonade": exact,
+                "minima": np.stack([branches.lowest(minima, own)[:, :5] for own in by_branch], 1),
+                "flag_at_bound": branches.at_bound(chosen, objective.upper),
+                "flag_no_solution": np.isnan(branch),
+            }
+            values = shared.with_odf(values, voxels, chunk, sigma, self.options)
+            from_odf = np.linalg.norm((values["fod"] / shared.TO_MRTRIX)[:, band(4)], axis=1)
+            return {
+                **values,
+                "p4": chosen[:, 6] if chosen.shape[1] > 6 else np.minimum(from_odf, 1),
+            }
+
+        details = {"HarmonicOrders": invariants.orders, "LEMONADE": self._supports_lemonade()}
+        return Solver(fit_chunk, details, chunk_size=256)
+
+    def _choose(
+        self, objective: Objective, measured: Array, sigma: Array,
+        moments: Array, exact: Array, minima: Array, costs: Array,
+    ) -> Array:  # fmt: skip
+        method = self.options["method"]
+        if method == "best":
+            return branches.lowest(minima, costs)
+        if method == "prevalence":
+            return branches.most_prevalent(minima[:, 2:], objective.upper)
+        if method.endswith("rule"):
+            start = lemonade.by_the_rule(moments)
+        else:
+            start = exact[:, int(method.endswith("minus"))].copy()
+        if method.startswith("lemonade"):
+            return start
+        return fit_from_starts(objective, measured, sigma, start[:, None], np.nan)[0][:, 0]
+
+    def _predict(self, values: Values) -> Array:
+        return self._on_all_volumes(shared.standard_signal(self._used, values))
+
+
+def _cost_at_branch_points(
+    objective: Objective, measured: Array, sigma: Array, best: Array
+) -> Array:
+    """A branch with no minimum of its own still fits as well as its border does."""
+    starts = np.ascontiguousarray(best[:, None, :5])
+    ends = [fit_from_starts(objective, measured, sigma, starts, b) for b in branches.BRANCH_POINTS]
+    return np.minimum(ends[0][1], ends[1][1])[:, 0]
