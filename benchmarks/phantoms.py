@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from smsi_bidsapp.simulate import fibre_signal, isotropic_signal
+from smsi_bidsapp import Acquisition
+from smsi_bidsapp.simulate import fibre_signal, isotropic_signal, protocol
 from smsi_bidsapp.simulate.protocols import spread_directions
 from smsi_bidsapp.simulate.white_matter import fascicle_signal
 
@@ -96,3 +97,43 @@ def exact_moments(truths):
     ]
     moments = [(f * da ** (i // 2 + 1) + (1 - f) * e) * p2 ** (i % 2) for i, e in enumerate(outer)]
     return np.column_stack(moments)
+
+
+REYMBAUT_AXES = np.array([[1, 0, 0], [0, 1, 0], [0, np.sqrt(0.5), np.sqrt(0.5)]])
+
+
+def reymbaut_protocol(name):
+    """LL, LP or LS: 45 linear b-tensors, then 45 of the second shape, on the same directions."""
+    half, shape = (
+        protocol({0: 1, 100: 6, 700: 6, 1400: 12, 2000: 20}),
+        {"L": 1, "P": -0.5, "S": 0}[name[1]],
+    )
+    return Acquisition(
+        np.tile(half.bvals, 2), np.tile(half.bvecs, (2, 1)), np.repeat([1, shape], 45)
+    )
+
+
+def gamma_fascicle(btensors, axis, axial, radial, kappa, kappa_prime):
+    """Reymbaut et al. 2020, Eq. 20, in its matrix form."""
+    outer = np.outer(axis, axis)
+    scale = radial / kappa * (np.eye(3) - outer) + axial / (kappa + kappa_prime) * outer
+    matrix = np.eye(3) + btensors / 1000 @ scale
+    exponent = np.trace(
+        (np.linalg.inv(matrix) - np.eye(3)) @ (kappa_prime * outer), axis1=1, axis2=2
+    )
+    return np.linalg.det(matrix) ** -kappa * np.exp(exponent)
+
+
+def reymbaut_phantom(acquisition, side=14, kappa=np.inf):
+    """Three cylinders that cross in free water. Returns the signal and the fractions (…, 3)."""
+    points = np.moveaxis(np.indices((side,) * 3), 0, -1) / (side - 1) - 0.5
+    distances = np.linalg.norm(np.cross(points[..., None, :], REYMBAUT_AXES), axis=-1)
+    amounts = np.exp(-(distances**2) / 0.08) * (distances < 0.27)
+    fractions = 0.9 * amounts / np.maximum(amounts.sum(axis=-1, keepdims=True), 1)
+    fascicles = fibre_signal(acquisition, REYMBAUT_AXES, 1.7, 0.4)
+    if np.isfinite(kappa):
+        fascicles = [
+            gamma_fascicle(acquisition.btensors, n, 1.7, 0.4, kappa, 4) for n in REYMBAUT_AXES
+        ]
+    water = (1 - fractions.sum(axis=-1, keepdims=True)) * isotropic_signal(acquisition, 3.0)
+    return fractions @ fascicles + water, fractions

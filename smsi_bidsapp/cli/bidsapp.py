@@ -31,6 +31,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     recipe = load_recipe(arguments.workflow).with_assignments(arguments.set)
     if arguments.models:
         recipe = recipe.with_models(arguments.models)
+    if arguments.bootstrap is not None:
+        recipe = recipe.with_bootstrap(arguments.bootstrap)
     steps = {step.name: method for step in STEP_FLAGS if (method := getattr(arguments, step.name))}
     processors = arguments.nprocs or available_processors()
     filter_file = arguments.bids_filter_file

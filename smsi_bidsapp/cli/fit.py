@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from smsi_bidsapp.analysis.bootstrap import bootstrap
 from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_processors, add_set_option, log
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError, UsageError
@@ -16,7 +17,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.atomic import require_writable
 from smsi_bidsapp.io.gradients import Gradients
 from smsi_bidsapp.io.images import Grid, Image, read_mask, read_on_grid, read_volumes
-from smsi_bidsapp.io.maps import write_maps
+from smsi_bidsapp.io.maps import write_bootstrap, write_maps
 from smsi_bidsapp.io.names import image_stem
 from smsi_bidsapp.io.runs import load_gradients
 from smsi_bidsapp.io.text import read_json
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="remove Rician bias first: transform (or auto) for noisy data, moments for denoised "
         "data, with --sigma as it was before denoising",
     )  # fmt: skip
+    add("--bootstrap", type=int, default=0, metavar="N", help="also give median and IQR maps")
     add_set_option(parser)
     add_b0_threshold(parser)
     add_processors(parser)
@@ -49,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     recipe = Recipe("fit").with_models(arguments.model).with_assignments(arguments.set)
+    recipe = recipe.with_bootstrap(arguments.bootstrap)
     image, threads = Image(arguments.dwi), arguments.nprocs or available_processors()
     gradients = _gradients(image, arguments)
     acquisition = gradients.acquisition(arguments.b0_threshold)
@@ -76,6 +79,10 @@ def run(arguments: argparse.Namespace) -> int:
     for estimator in estimators:
         fit = estimator.fit(data, mask, sigma, magnitude=magnitude, threads=threads)
         maps = write_maps(fit, arguments.output, source or "dwi", image.grid, [image.path.as_uri()])
+        if recipe.bootstrap:
+            details = {"Sources": [image.path.as_uri()], "Bootstrap": {"Seed": 0}}
+            result = bootstrap(fit, recipe.bootstrap)
+            write_bootstrap(result, fit, arguments.output, source or "dwi", image.grid, details)
         counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fit.counts.items() if n)
         summary = f"{estimator.title}: {len(maps)} maps in {arguments.output} ({counts})."
         log.info("%s", " ".join([summary, *estimator.notes]))

@@ -67,6 +67,9 @@ def _add_processing(group: argparse._ArgumentGroup) -> None:
                        "correction. A derivative dataset implies it")
     for step in STEP_FLAGS:
         group.add_argument(f"--{step.name}", choices=step.choices, help=step.description)
+    group.add_argument("--bootstrap", type=at_least(0), metavar="N",
+                       help="also give each map's median and interquartile range over N "
+                       "resamplings (100 is usual); takes N times as long")
     group.add_argument("--random-seed", type=at_least(0), metavar="N",
                        help="seed of every random draw (default: 0)")
 

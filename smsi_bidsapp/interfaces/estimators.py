@@ -2,10 +2,11 @@
 
 from nipype.interfaces.base import traits
 
+from smsi_bidsapp.analysis.bootstrap import bootstrap
 from smsi_bidsapp.interfaces.base import SeriesInputs, Step
-from smsi_bidsapp.io.maps import write_maps
+from smsi_bidsapp.io.maps import write_bootstrap, write_maps
 from smsi_bidsapp.models import estimator_named
-from smsi_bidsapp.reports.fits import fit_section
+from smsi_bidsapp.reports.fits import add_bootstrap, fit_section
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
 
@@ -13,6 +14,8 @@ from smsi_bidsapp.reports.slices import Slices
 class _FitInputs(SeriesInputs):
     model = traits.Str(mandatory=True)
     options = traits.Dict(mandatory=True)
+    resamplings = traits.Int(0, usedefault=True, desc="of the bootstrap")
+    seed = traits.Int(0, usedefault=True)
 
 
 class FitEstimator(Step):
@@ -30,4 +33,13 @@ class FitEstimator(Step):
             threads=self.inputs.threads,
         )
         write_maps(fit, self.delivered, series.source, series.grid, series.derived_from)
-        return fit_section(fit, mask, Slices(mask, series.grid))
+        slices = Slices(mask, series.grid)
+        section = fit_section(fit, mask, slices)
+        if self.inputs.resamplings:
+            noise = series.map("floor") if "denoise" in series.steps else None
+            result = bootstrap(fit, self.inputs.resamplings, seed=self.inputs.seed, noise=noise)
+            about = {"Seed": self.inputs.seed, "ScaledToNoiseBeforeDenoising": noise is not None}
+            details = {"Sources": series.derived_from, "Bootstrap": about}
+            write_bootstrap(result, fit, self.delivered, series.source, series.grid, details)
+            add_bootstrap(section, result, fit, slices)
+        return section

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from smsi_bidsapp._version import __version__
+from smsi_bidsapp.analysis.bootstrap import Bootstrap
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.atomic import write_json
 from smsi_bidsapp.io.images import Grid, save_image
@@ -45,6 +46,26 @@ def map_sidecar(
         "Model": model,
         "SoftwareVersion": __version__,
     }
+
+
+def write_bootstrap(
+    result: Bootstrap, fit: Fit, folder: Path, source: str, grid: Grid, details: dict[str, Any]
+) -> None:
+    """`details` holds the sidecars' Sources, and what is to be said under Bootstrap."""
+    statistics = {
+        "median": (result.median, "Median"),
+        "iqr": (result.iqr, "Interquartile range"),
+        "angulardeviation": (result.deviation, "Median angular deviation"),
+    }
+    about = {"Method": result.method, "Resamplings": result.count, **details["Bootstrap"]}
+    for parameter in fit.estimator.parameters:
+        for statistic, (maps, title) in statistics.items():
+            if parameter.name in maps:
+                sidecar = map_sidecar(parameter, describe_model(fit), details["Sources"])
+                sidecar["Description"] = f"{title} over the bootstrap of: {parameter.description}"
+                sidecar["Units"] = "degree" if maps is result.deviation else parameter.unit
+                stem = folder / map_name(source, fit.estimator.name, parameter.name, statistic)
+                write_image(stem, maps[parameter.name], grid, sidecar | {"Bootstrap": about})
 
 
 def write_maps(

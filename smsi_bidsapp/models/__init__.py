@@ -2,6 +2,7 @@
 
 from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.models.base import Estimator, Fit
+from smsi_bidsapp.models.diamond.estimator import DIAMOND
 from smsi_bidsapp.models.dki import DKI
 from smsi_bidsapp.models.dti import DTI
 from smsi_bidsapp.models.noddi.estimator import NODDI
@@ -23,6 +24,7 @@ _REGISTERED: tuple[type[Estimator], ...] = (
     WMTI,
     WatsonWMTI,
     RotInv,
+    DIAMOND,
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _REGISTERED}
 
@@ -38,6 +40,7 @@ def estimator_named(name: str) -> type[Estimator]:
 
 
 __all__ = [
+    "DIAMOND",
     "DKI",
     "DTI",
     "ESTIMATORS",

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,11 +22,16 @@ Values = dict[str, Array]
 
 @dataclass(frozen=True)
 class Solver:
-    """An estimator made ready for one data set, and what it chose on the way."""
+    """An estimator made ready for one data set, and what it chose on the way.
+
+    `refine(chunk, own values, everyone's values)` improves a fit in the light of its neighbours'.
+    """
 
     fit_chunk: Callable[[Chunk], Values]
     details: dict[str, Any] = field(default_factory=dict)
     chunk_size: int = CHUNK_SIZE
+    refine: Callable[[Chunk, Values, Values], Values] | None = None
+    sweeps: int = 0
 
 
 class Estimator(ABC):
@@ -95,25 +100,7 @@ class Estimator(ABC):
                 data, self.acquisition, self._volumes,
                 mask=mask, sigma=sigma, magnitude=magnitude, threads=threads,
             )  # fmt: skip
-            solver = self._prepare(voxels)
-            return Fit(self, voxels, self._solve(voxels, solver), solver.details)
-
-    def _solve(self, voxels: Voxels, solver: Solver) -> Values:
-        def run(chunk: Chunk) -> tuple[Array, Values]:
-            with np.errstate(all="ignore"):
-                return chunk.rows, {**solver.fit_chunk(chunk), "b0_mean": chunk.s0}
-
-        # A made-up voxel gives the outputs their shapes even when no real one is usable.
-        probe = np.exp(-self._used.bvals[None] / 1000)
-        _, shapes = run(Chunk(np.zeros(1, dtype=int), probe, np.ones(1), np.full(1, 0.02)))
-        values = {
-            name: np.full((len(voxels), *value.shape[1:]), np.nan, dtype=np.float32)
-            for name, value in shapes.items()
-        }
-        for rows, result in voxels.map(run, solver.chunk_size):
-            for name, value in result.items():
-                values[name][rows] = np.where(np.abs(value) < 1e38, value, np.nan)
-        return values
+            return Fit(self, voxels, self._prepare(voxels))
 
     def _on_all_volumes(self, predicted: Array) -> Array:
         """A prediction for the volumes that were fitted, with NaN for the others."""
@@ -137,18 +124,23 @@ class Estimator(ABC):
 class Fit(Mapping[str, Array]):
     """Maps by name: float32, 0 outside the mask, NaN inside it where there is no estimate."""
 
-    def __init__(
-        self, estimator: Estimator, voxels: Voxels, values: Values, details: dict[str, Any]
-    ) -> None:
-        self.estimator = estimator
-        self.details = details
+    def __init__(self, estimator: Estimator, voxels: Voxels, solver: Solver) -> None:
+        self.estimator, self.voxels, self.details = estimator, voxels, solver.details
+        self._solver = solver
         self._names = [parameter.name for parameter in estimator.parameters]
-        self._shape, self._positions, self._values = voxels.shape, voxels.positions, values
+        # A made-up voxel gives the outputs their shapes even when no real one is usable.
+        probe = np.exp(-voxels.acquisition.bvals[None] / 1000)
+        with np.errstate(all="ignore"):
+            example = solver.fit_chunk(Chunk(np.zeros(1, int), probe, np.ones(1), np.full(1, 0.02)))
+        self._shapes = {name: value.shape[1:] for name, value in example.items()} | {"b0_mean": ()}
+        self._values = self._collect(solver.fit_chunk)
+        for _ in range(solver.sweeps):
+            self._values = self._collect(lambda chunk: self._refine(chunk, self.rows(chunk.rows)))
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
             raise KeyError(f"{name!r} is not one of {', '.join(self._names)}")
-        return self._as_image(self._values[name])
+        return self.voxels.as_image(self._values[name])
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -161,7 +153,7 @@ class Fit(Mapping[str, Array]):
 
     def extra(self, name: str) -> Array:
         """An intermediate result, for the reports. Not part of the public interface."""
-        return self._as_image(self._values[name])
+        return self.voxels.as_image(self._values[name])
 
     @property
     def counts(self) -> dict[str, int]:
@@ -189,12 +181,34 @@ class Fit(Mapping[str, Array]):
             for span in spans(len(b0_mean), CHUNK_SIZE):
                 rows = {name: v[span].astype(np.float64) for name, v in self._values.items()}
                 signal[span] = self.estimator._predict(rows) * b0_mean[span, None]
-        return self._as_image(signal)
+        return self.voxels.as_image(signal)
 
-    def _as_image(self, rows: Array) -> Array:
-        image = np.zeros((*(self._shape or (1,)), *rows.shape[1:]), dtype=np.float32)
-        image[self._positions] = rows
-        return image.reshape((*self._shape, *rows.shape[1:]))
+    def rows(self, rows: Array) -> Values:
+        return {name: values[rows] for name, values in self._values.items()}
+
+    def refit(self, chunk: Chunk) -> Values:
+        """Fit other signals in the place of some voxels, with everything else held as it is."""
+        values = self._solver.fit_chunk(replace(chunk, original=self.rows(chunk.rows)))
+        for _ in range(min(self._solver.sweeps, 2)):
+            values = self._refine(chunk, values)
+        return values
+
+    def _refine(self, chunk: Chunk, own: Values) -> Values:
+        return self._solver.refine(chunk, own, self._values) if self._solver.refine else own
+
+    def _collect(self, fit_chunk: Callable[[Chunk], Values]) -> Values:
+        def run(chunk: Chunk) -> tuple[Array, Values]:
+            with np.errstate(all="ignore"):
+                return chunk.rows, {**fit_chunk(chunk), "b0_mean": chunk.s0}
+
+        values = {
+            name: np.full((len(self.voxels), *shape), np.nan, dtype=np.float32)
+            for name, shape in self._shapes.items()
+        }
+        for rows, result in self.voxels.map(run, self._solver.chunk_size):
+            for name, value in result.items():
+                values[name][rows] = np.where(np.abs(value) < 1e38, value, np.nan)
+        return values
 
 
 def relative_error(observed: Array, predicted: Array) -> Array:

@@ -24,7 +24,7 @@ class Parameter:
     unit: str = UNITLESS
     display: tuple[float, float] = (0.0, 1.0)
     limits: tuple[float, float] = (0.0, 1.0)
-    kind: Literal["scalar", "direction", "harmonics", "volumes"] = "scalar"
+    kind: Literal["scalar", "direction", "fascicles", "harmonics", "volumes"] = "scalar"
     headline: bool = False
 
     def folded(self) -> "Parameter":

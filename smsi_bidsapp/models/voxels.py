@@ -24,12 +24,16 @@ _LARGEST_RATIO = 1e3
 
 @dataclass(frozen=True)
 class Chunk:
-    """Usable voxels: their rows in the fit, signal over mean b0, that mean, and σ over it."""
+    """Usable voxels: their rows in the fit, signal over mean b0, that mean, and σ over it.
+
+    For a resampled signal, `original` holds the values that were fitted to the real one.
+    """
 
     rows: Array
     signal: Array
     s0: Array
     sigma: Array | None
+    original: dict[str, Array] | None = None
 
 
 def has_rician_floor(data: Array, acquisition: Acquisition, mask: Array | None) -> bool:
@@ -67,15 +71,21 @@ class Voxels:
         self._order: Literal["C", "F"] = "F" if np.isfortran(array) else "C"
         self._table = array.reshape(-1, array.shape[-1], order=self._order)
         self._indices = np.flatnonzero(self._selected(mask, acquisition))
-        self._sigma = None if sigma is None else self._checked_sigma(sigma)
+        self._sigma = None if sigma is None else self.at_rows(sigma)
 
     def __len__(self) -> int:
         return len(self._indices)
 
-    @property
+    @cached_property
     def positions(self) -> tuple[Array, ...]:
         """Each row's index in the image; a single voxel is an image of length 1."""
         return np.unravel_index(self._indices, self.shape or (1,), order=self._order)
+
+    def as_image(self, rows: Array) -> Array:
+        """One row per voxel, put back in its place; 0 elsewhere."""
+        image = np.zeros((*(self.shape or (1,)), *rows.shape[1:]), np.float32, self._order)
+        image[self.positions] = rows
+        return image.reshape((*self.shape, *rows.shape[1:]))
 
     def read(self, rows: Array) -> Chunk:
         """Those of `rows` that can be fitted: finite, with a positive b0."""
@@ -133,7 +143,7 @@ class Voxels:
         smooth = self.decomposition(signal) @ self.decomposition.design.T
         spread = np.maximum(self.decomposition.noise(signal, False), 1e-9)
         expected = ndtr(-smooth / spread[:, None]).sum()
-        return bool(np.sum(signal <= 0) <= 0.25 * expected)
+        return bool(np.sum(signal <= 0) <= 0.25 * expected + 1e-4 * signal.size)
 
     def _selected(self, mask: ArrayLike | None, acquisition: Acquisition) -> Array:
         if mask is None:
@@ -145,7 +155,8 @@ class Voxels:
             raise DataError(f"the mask has shape {np.shape(mask)} but the data {self.shape}.")
         return np.ravel(np.asarray(mask) > 0, order=self._order)
 
-    def _checked_sigma(self, sigma: ArrayLike) -> Array:
+    def at_rows(self, sigma: ArrayLike) -> Array:
+        """A noise level, given as a number or a map, for each voxel."""
         values = np.asarray(sigma, dtype=np.float64)
         if values.shape not in ((), self.shape):
             raise DataError(

@@ -35,6 +35,7 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
         costs["comparison"] = Cost(1, PROGRAM_GB + 30 * image / volumes)
     for name in plan.estimators:
         setup, per_voxel, per_measurement = ESTIMATORS[name].cost
-        seconds = 0.5 + setup + 1e-6 * (per_voxel * brain + per_measurement * measurements)
-        costs[name] = Cost(seconds, masked)
+        one_fit = 1e-6 * (per_voxel * brain + per_measurement * measurements)
+        maps = 80 * image / volumes * bool(plan.resamplings)
+        costs[name] = Cost(0.5 + setup + (1 + plan.resamplings) * one_fit, masked + maps)
     return costs

@@ -87,7 +87,9 @@ def init_estimators_wf(
     shares = {model: processors * time / sum(seconds.values()) for model, time in seconds.items()}
     nodes = [
         step_node(
-            FitEstimator(model=model, options=options),
+            FitEstimator(
+                model=model, options=options, resamplings=plan.resamplings, seed=plan.seed
+            ),
             model,
             plan,
             min(max(round(shares[model] + 0.3), 1), threads),

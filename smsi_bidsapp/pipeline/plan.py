@@ -29,6 +29,8 @@ class ScanPlan:
     skipped: dict[str, str]
     notes: list[str]
     brain_voxels: int
+    resamplings: int
+    seed: int
 
     @property
     def standard_estimators(self) -> dict[str, dict[str, Any]]:
@@ -110,8 +112,17 @@ def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
             estimators[name] = options
         else:
             skipped[name] = f"{estimator.title} takes minutes; ask for it with --models {name}."
-    notes = [*scan.notes, *notes]
-    return ScanPlan(scan, dataset, steps, estimators, skipped, notes, _brain_voxels(scan))
+    return ScanPlan(
+        scan=scan,
+        dataset=dataset,
+        steps=steps,
+        estimators=estimators,
+        skipped=skipped,
+        notes=[*scan.notes, *notes],
+        brain_voxels=_brain_voxels(scan),
+        resamplings=recipe.bootstrap,
+        seed=settings.seed or 0,
+    )
 
 
 def _steps(scan: Scan, recipe: Recipe, preprocessed: bool) -> tuple[dict[str, str], list[str]]:

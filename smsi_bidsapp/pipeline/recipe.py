@@ -29,7 +29,8 @@ STEPS = (
         choices=("auto", "transform", "moments", "none"),
     ),
 )
-_KEYS = ("format", "description", "models", "steps", "options")
+_BOOTSTRAP = Option("bootstrap", 0, "Resamplings", choices=("0",), bounds=(2, 10_000), integer=True)
+_KEYS = ("format", "description", "models", "bootstrap", "steps", "options")
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,15 @@ class Recipe:
     name: str
     description: str = ""
     models: tuple[str, ...] | None = None
+    bootstrap: int = 0
     steps: Mapping[str, str] = field(default_factory=lambda: resolve_options("steps", STEPS, {}))
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def with_models(self, names: Iterable[str]) -> "Recipe":
         return replace(self, models=tuple(dict.fromkeys(estimator_named(n).name for n in names)))
+
+    def with_bootstrap(self, count: Any) -> "Recipe":
+        return replace(self, bootstrap=int(_BOOTSTRAP.parse(count)))
 
     def with_steps(self, steps: Mapping[str, Any]) -> "Recipe":
         return replace(self, steps=resolve_options("steps", STEPS, {**self.steps, **steps}))
@@ -104,6 +109,7 @@ def _parse(name: str, content: dict[str, Any]) -> Recipe:
     if unknown := sorted(set(content) - set(_KEYS)):
         raise UsageError(f"{unknown[0]!r} is not one of its keys, which are {', '.join(_KEYS)}.")
     recipe = Recipe(name, str(content.get("description", "")))
+    recipe = recipe.with_bootstrap(content.get("bootstrap", 0))
     models = content.get("models", "auto")
     if models != "auto":
         if not isinstance(models, list) or not models:

@@ -1,10 +1,14 @@
 """The report section of one estimator, built from its declaration."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from smsi_bidsapp.analysis.bootstrap import Bootstrap
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import Fit
 from smsi_bidsapp.reports.branches import branch_figures
+from smsi_bidsapp.reports.fascicles import fascicle_figures
 from smsi_bidsapp.reports.sections import Section, Table
 from smsi_bidsapp.reports.slices import Slices
 
@@ -16,7 +20,29 @@ TROUBLES = {
     "no_solution": "have no physical solution",
 }
 _WORRYING_SHARE = 0.5
-_OWN_FIGURES = {"rotinv": branch_figures}
+_OWN_FIGURES = {"rotinv": branch_figures, "diamond": fascicle_figures}
+
+
+def add_bootstrap(section: Section, result: Bootstrap, fit: Fit, slices: Slices) -> None:
+    sentence = (
+        f"Uncertainty was estimated by a {result.method} bootstrap of {result.count} resamplings"
+    )
+    section.text.append(f"{sentence}. It measures the effect of noise, not of a wrong model.")
+    section.methods.append(f"{sentence} [@reymbaut2020].")
+    for parameter in fit.estimator.parameters:
+        if parameter.headline and parameter.kind == "scalar" and parameter.name != "nrmse":
+            spread = replace(
+                parameter.folded(),
+                label=f"IQR of {parameter.label}",
+                description="Interquartile range over the bootstrap",
+                display=(0, float(np.ptp(parameter.display)) / 4),
+            )
+            section.figures.append(slices.parameter(result.iqr[parameter.name], spread))
+    for angles in result.deviation.values():
+        first, caption = angles.reshape(*angles.shape[:3], -1)[..., 0], "Median over the bootstrap."
+        section.figures.append(
+            slices.scalar(first, "Angular deviation", caption, (0, 30), "°", folded=True)
+        )
 
 
 def fit_section(fit: Fit, mask: Array, slices: Slices) -> Section:

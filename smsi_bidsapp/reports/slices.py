@@ -49,6 +49,14 @@ class Slices:
             shares = [(2, 0.2), (2, 0.45), (2, 0.6), (2, 0.8), (1, 0.45), (0, 0.47)]
             self._cuts = [(axis, int(np.quantile(inside[:, axis], q))) for axis, q in shares]
 
+    @property
+    def main_cut(self) -> tuple[int, int]:
+        """An axis of the upright image and an index: coronal in a whole head, for its crossings."""
+        return self._cuts[-2 if len(self._cuts) > 4 else -1]
+
+    def upright(self, volume: Array) -> Array:
+        return np.asarray(apply_orientation(volume, self._orientation))
+
     def strip(self, volume: Array, zoom: int = 1) -> Array:
         """The cuts side by side in square pixels: (rows, columns, …)."""
         upright = apply_orientation(volume, self._orientation)

@@ -1,7 +1,11 @@
+import nibabel as nib
 import numpy as np
 import pytest
+from scipy.ndimage import binary_erosion
 
-from tests.helpers import participant, read, read_map
+from benchmarks.scans import load_scan
+from smsi_bidsapp.models import DTI
+from tests.helpers import angles, participant, read, read_map, sidecar
 
 
 @pytest.fixture(scope="module")
@@ -34,3 +38,27 @@ def test_single_shell_heads_get_a_mask_and_dti(wholebrain, source):
     md = read_map(wholebrain, source, "dti", "md")[mask]
     assert 0.5 < np.nanmedian(md) < 0.9 and np.isnan(md).mean() < 0.001
     assert "SMSI needs at least 2 distinct shells" in (wholebrain / f"{subject}.html").read_text()
+
+
+def test_linear_and_planar_runs_of_the_liquid_crystal_are_fitted_together(real_data, tmp_path):
+    root, masks = real_data / "btensor", tmp_path / "masks/sub-hex/dwi"
+    data, acquisition, affine = load_scan(root / "sub-hex/dwi/sub-hex_acq-LTE_run-4_dwi")
+    tensor = DTI(acquisition, max_b=2000).fit(data)
+    crystal = binary_erosion(
+        (tensor["md"] < 0.6) & (data[..., 0] > 0.5 * np.percentile(data[..., 0], 90))
+    )
+    crystal[:, :, np.arange(crystal.shape[2]) % 8 != 4] = False
+    masks.mkdir(parents=True)
+    nib.save(
+        nib.Nifti1Image(crystal.astype(np.uint8), affine), masks / "sub-hex_desc-brain_mask.nii.gz"
+    )
+    flags = ["--workflow", "diamond", "--preprocessed", "--bootstrap", 3, "-d", tmp_path / "masks"]
+    output = tmp_path / "out"
+    assert participant(root, output, *flags) == 0
+    about = sidecar(output, "sub-hex", "diamond", "fw_desc-iqr")
+    assert {shell["BDelta"] for shell in about["Model"]["Shells"]} == {1, -0.5}
+    assert about["Bootstrap"]["Method"] == "wild"
+    assert np.median(read_map(output, "sub-hex", "diamond", "nrmse")[crystal]) < 0.07
+    aligned = crystal & (tensor["fa"] > 0.7)
+    main = read_map(output, "sub-hex", "diamond", "direction")[aligned][:, :3]
+    assert np.nanmedian(angles(main, tensor["direction"][aligned])) < 10

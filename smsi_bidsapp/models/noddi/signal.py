@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.axes import project, turn_axis
 from smsi_bidsapp.core.compiled import kernel
 from smsi_bidsapp.core.kernels import watson_coefficients, zeppelin_coefficients
 from smsi_bidsapp.core.least_squares import minimise, normal_equations, workspace
@@ -48,17 +49,6 @@ def make_tables(acquisition: Acquisition, parallel: float, isotropic: float) -> 
     return Tables(
         b * parallel, np.exp(-b * isotropic), acquisition.bvecs.T.copy(), sticks.T.copy(), watson
     )
-
-
-@kernel
-def _axis(x: Array, frame: Array, axes: Array) -> None:
-    """Fill the rows of `axes` with µ and its derivatives in φ and θ."""
-    cos_phi, sin_phi, cos_theta, sin_theta = np.cos(x[4]), np.sin(x[4]), np.cos(x[5]), np.sin(x[5])
-    for j in range(3):
-        in_plane = cos_phi * frame[0, j] + sin_phi * frame[1, j]
-        axes[0, j] = cos_theta * in_plane + sin_theta * frame[2, j]
-        axes[1, j] = cos_theta * (cos_phi * frame[1, j] - sin_phi * frame[0, j])
-        axes[2, j] = cos_theta * frame[2, j] - sin_theta * in_plane
 
 
 @kernel
@@ -100,8 +90,8 @@ def _model(
     x: Array, frame: Array, tables: Tables, rows: Array, axes: Array, jacobian: Array
 ) -> None:
     """Fill the Jacobian. Its rows for w and w_iso are the tissue's and the water's signals."""
-    _axis(x, frame, axes)
-    _project(axes[0], tables.gradients, rows[0])
+    turn_axis(x[4], x[5], frame, axes)
+    project(axes[0], tables.gradients, rows[0])
     p2, p2_slope = _intra_axonal(x[1], tables, rows)
     xi, inner, by_odi, by_xi, outer, shape = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
     f, w, bd = x[0], x[2], tables.weighting
@@ -119,16 +109,9 @@ def _model(
         by_xi[v] = w * f * (by_xi[v] - (1 - f) * outer[v] * 2 * p2 * bd[v] * xi[v])
     for angle in (1, 2):
         turned = jacobian[3 + angle]
-        _project(axes[angle], tables.gradients, turned)
+        project(axes[angle], tables.gradients, turned)
         for v in range(len(xi)):
             turned[v] *= by_xi[v]
-
-
-@kernel
-def _project(vector: Array, gradients: Array, result: Array) -> None:
-    x, y, z = vector[0], vector[1], vector[2]
-    for v in range(len(result)):
-        result[v] = x * gradients[0, v] + y * gradients[1, v] + z * gradients[2, v]
 
 
 @kernel
@@ -179,7 +162,7 @@ def fit_noddi(signals: Array, frames: Array, tables: Tables) -> tuple[Array, Arr
                 x[:] = trial
         problem = (signal, frame, tables, rows, axes, jacobian)
         costs[voxel] = minimise(_evaluate, problem, x, _LOWER, _UPPER, work, 60, 1e-6)
-        _axis(x, frame, axes)
+        turn_axis(x[4], x[5], frame, axes)
         solved[voxel], directions[voxel] = x[:4], axes[0]
     return solved, directions, costs
 

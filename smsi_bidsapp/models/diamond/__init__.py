@@ -1,0 +1,1 @@
+"""Magic DIAMOND (Reymbaut et al. 2020)."""
