@@ -7,6 +7,7 @@ main(
         estimators.against_others,
         nonlinear.against_scipy,
         preprocessing.denoising,
+        preprocessing.unringing_and_motion,
     ],
     "performance.md",
 )

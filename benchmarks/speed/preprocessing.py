@@ -6,7 +6,8 @@ from benchmarks.scans import read, write_scan
 from benchmarks.speed.estimators import PROTOCOLS
 from benchmarks.tables import table
 from benchmarks.timing import mrtrix, scratch, timed
-from smsi_bidsapp.preprocess import mppca
+from benchmarks.validation.motion import moving_phantom
+from smsi_bidsapp.preprocess import correct_motion, mppca, unring
 from smsi_bidsapp.simulate import brain_phantom, protocol
 
 
@@ -33,3 +34,32 @@ def denoising():
         rows.append([name, *rates, f"{theirs / seconds:.1f}", ratio, *errors])
     columns = ["Protocol", "Ours", "`dwidenoise`", "Ratio", "Median σ over its"]
     return table([*columns, "Our error / σ", "Its error / σ"], rows, 3)
+
+
+def unringing_and_motion():
+    still, data, acquisition, _ = moving_phantom(
+        (96, 114, 72), 1, shells={0: 2, 1000: 10, 3000: 12}
+    )
+    unring(data[..., :1])
+    seconds, ours = timed(unring, data)
+    with scratch() as folder:
+        write_scan(folder, data, acquisition)
+        theirs = mrtrix("mrdegibbs", folder / "dwi.nii", folder / "out.nii")
+        reference = read(folder / "out.nii")
+    difference = np.std(ours - reference) / np.std(reference - data)
+    correct_motion(data[::4, ::4, ::4], acquisition, still.mask[::4, ::4, ::4], still.affine, 1)
+    motion = timed(correct_motion, data, acquisition, still.mask, still.affine, 1)[0]
+    rows = [
+        [
+            "Unringing",
+            seconds / len(acquisition),
+            f"`mrdegibbs`: {theirs / len(acquisition):.2f}",
+            f"{theirs / seconds:.1f}",
+            f"{difference:.1%}",
+        ],
+        ["Motion correction", motion / len(acquisition), "", "", ""],
+    ]
+    return table(
+        ["Step", "CPU-seconds a volume", "Peer", "Ratio", "Difference, over the peer's correction"],
+        rows,
+    )

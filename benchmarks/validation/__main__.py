@@ -1,7 +1,14 @@
 from benchmarks.tables import main
-from benchmarks.validation import bootstrap, diamond, rotinv, smsi, standard_model
+from benchmarks.validation import bootstrap, diamond, motion, rotinv, smsi, standard_model
 
 main(
-    [*smsi.CASES, *standard_model.CASES, *rotinv.CASES, *diamond.CASES, *bootstrap.CASES],
+    [
+        *smsi.CASES,
+        *standard_model.CASES,
+        *rotinv.CASES,
+        *diamond.CASES,
+        *bootstrap.CASES,
+        *motion.CASES,
+    ],
     "validation.md",
 )

@@ -101,7 +101,8 @@ def _resampler(
     is_exact = left < 0.45
 
     def wild(rng: np.random.Generator) -> Array:
-        sizes = np.where(is_exact, spread, deviations / np.sqrt(np.maximum(left, 0.45)))
+        drawn = spread * rng.standard_normal(signal.shape)
+        sizes = np.where(is_exact, drawn, deviations / np.sqrt(np.maximum(left, 0.45)))
         return centre + gain * sizes * rng.choice([-1.0, 1.0], signal.shape)
 
     def stratified(rng: np.random.Generator) -> Array:

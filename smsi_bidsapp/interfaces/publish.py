@@ -18,6 +18,15 @@ from smsi_bidsapp.io.tables import write_table
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject import write_record, write_subject_report
 
+_ALWAYS_IN_QC = (
+    "snr_b0",
+    "mean_fd",
+    "max_fd",
+    "outlier_slices",
+    "neighbor_correlation",
+    "gradient_check",
+)
+
 
 class _Written(TraitedSpec):
     written = File(exists=True)
@@ -46,7 +55,9 @@ class Publish(SimpleInterface):
         overview = Section.from_dict(self.inputs.overview)
         overview.warnings += _earlier_maps(folder, source, {file.name for file in files})
         sections = [overview, *map(Section.load, paths)]
-        measures = {name: value for section in sections for name, value in section.qc.items()}
+        measures = dict.fromkeys(_ALWAYS_IN_QC) | {
+            name: value for section in sections for name, value in section.qc.items()
+        }
         write_table(folder / f"{source}_qc.tsv", [measures])
         self._results["written"] = str(write_record(output, source, sections))
         return runtime

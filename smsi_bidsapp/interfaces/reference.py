@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from smsi_bidsapp.analysis.quality import gradient_check
 from smsi_bidsapp.analysis.tissue import WHITE_MATTER, tissue_labels
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.interfaces.base import SeriesOutputs, Step
+from smsi_bidsapp.io.gradients import image_axes
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.preprocess.mask import mean_volume
+from smsi_bidsapp.reports.quality import flip_warning, snr_figure
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
 
@@ -37,9 +40,17 @@ class Reference(Step):
                 images["direction"], images["fa"], "Colour FA", "The tensor's main axis."
             )
             section.figures.append(colours)
+            along_axes = images["direction"] @ image_axes(series.grid.affine, bids_sign=False)
+            verdict = gradient_check(images["fa"], along_axes, series.grid.voxel_size)
+            section.qc["gradient_check"] = verdict
+            section.summary["Gradient check"] = verdict or "too few slices or fibres to tell"
+            section.warnings += [flip_warning(verdict)] if verdict and verdict != "ok" else []
         white, floor = images["tissue"] == WHITE_MATTER, series.map("floor")
         measured = (white if white.any() else mask) & (floor > 0)
         if measured.any():
+            some = tuple(index[:: 1 + measured.sum() // 5000] for index in np.nonzero(measured))
+            ratios = np.median(np.nan_to_num(data[some]) / floor[some][:, None], axis=0)
+            section.figures.append(snr_figure(series.acquisition, ratios))
             section.qc["snr_b0"] = float(np.median(images["b0"][measured] / floor[measured]))
             section.summary["SNR"] = f"{section.qc['snr_b0']:.1f} at b = 0, in white matter"
         self.pass_on(

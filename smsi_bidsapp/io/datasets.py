@@ -64,6 +64,13 @@ def find_mask(
     return None
 
 
+def find_confounds(dataset: Dataset, entities: Entities) -> Path | None:
+    """The table of motion that a preprocessing pipeline wrote beside a scan."""
+    paths = dataset.files(entities, "dwi", "*confounds*.tsv") if dataset.is_derivative else []
+    fitting = [path for path in paths if applies_to(split_name(path)[0], entities)]
+    return max(fitting, key=lambda path: len(path.name), default=None)
+
+
 def applies_to(own: Entities, scan: Entities) -> bool:
     """Whether a file with the entities `own` is of this scan, and in its space."""
     spaces = (own.get("space"), scan.get("space"))

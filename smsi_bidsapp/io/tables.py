@@ -3,15 +3,21 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.atomic import write_text
+from smsi_bidsapp.io.text import read_text
 
 MISSING = "n/a"
+_MISSING_FORMS = {MISSING, "", "na", "nan", "#n/a"}
 # A spreadsheet would run a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -47,3 +53,78 @@ def write_table(
     writer.writerow(map(cell_text, names))
     writer.writerows([cell_text(row.get(name)) for name in names] for row in rows)
     return write_text(path, text.getvalue())
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table as it was read: cells are stripped text, or None where they are missing."""
+
+    path: Path
+    columns: dict[str, list[str | None]]
+    lines: list[int]
+
+    def find(self, name: str) -> str | None:
+        """The column called `name`, whatever its case."""
+        matches = [column for column in self.columns if column.lower() == name.strip().lower()]
+        return name if name in self.columns else next(iter(matches), None)
+
+    def texts(self, name: str) -> list[str | None]:
+        if (column := self.find(name)) is None:
+            raise DataError(
+                f"{self.path} has no column {name!r}; it has {', '.join(self.columns)}."
+            )
+        return self.columns[column]
+
+    def numbers(self, name: str) -> Array:
+        values = [np.nan if text is None else as_number(text) for text in self.texts(name)]
+        if None in values:
+            row = values.index(None)
+            raise DataError(
+                f"{self.path}, column {name}, row {self.lines[row]}: {self.texts(name)[row]!r} is "
+                "not a number. Write one, or n/a."
+            )
+        return np.array(values, dtype=float)
+
+
+def as_number(text: str) -> float | None:
+    """With a decimal point or a decimal comma."""
+    text = text.replace("−", "-").replace(",", ".")
+    return float(text) if is_number(text) else None
+
+
+def read_table(path: Path) -> Sheet:
+    """Separated by tabs, semicolons or commas, as a spreadsheet may have saved it."""
+    text = read_text(path)
+    declared = re.match(r"sep=(.)\n", text)
+    body = "\n" + text[declared.end() :] if declared else text
+    header = body.lstrip().partition("\n")[0]
+    delimiter = declared[1] if declared else next((d for d in "\t;," if d in header), "\t")
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=False)
+    try:
+        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except csv.Error as error:
+        raise DataError(f"{path}, row {reader.line_num}: {error}.") from None
+    if not rows:
+        raise DataError(f"{path} is empty.")
+    names = [_unescaped(name.strip()) for name in rows[0][1]]
+    while not names[-1]:
+        names.pop()
+    if repeated := [name for name in names if name and names.count(name) > 1]:
+        raise DataError(f"{path} has two columns called {repeated[0]!r}.")
+    for line, row in rows[1:]:
+        if "".join(row[len(names) :]).strip():
+            raise DataError(f"{path}, row {line}, has {len(row)} cells under {len(names)} columns.")
+    cells = zip(*([*row, *[""] * len(names)][: len(names)] for _, row in rows), strict=True)
+    columns = {
+        name: list(map(_cell, column[1:])) for name, column in zip(names, cells, strict=True)
+    }
+    return Sheet(path, columns, [line for line, _ in rows[1:]])
+
+
+def _cell(text: str) -> str | None:
+    text = text.strip()
+    return None if text.lower() in _MISSING_FORMS else _unescaped(text)
+
+
+def _unescaped(text: str) -> str:
+    return text[1:] if text[:1] == "'" and text.startswith(_FORMULA_STARTS, 1) else text

@@ -25,10 +25,16 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
         "mask": Cost(2e-6 * values / volumes, whole),
         "noise": Cost(1 + brain * (20 + 0.003 * volumes**2) * 1e-6, whole + 0.2),
         "preproc": Cost(2e-8 * values, whole),
+        "inspect": Cost(0.5 + 2e-8 * measurements, masked),
+        "confounds": Cost(0.2, PROGRAM_GB),
         "reference": Cost(1 + 5e-6 * brain, masked),
     }
-    if plan.steps["debias"] != "none":
-        costs["debias"] = Cost(1e-7 * measurements, whole)
+    optional = {
+        "debias": Cost(1e-7 * measurements, whole),
+        "unring": Cost(3e-7 * values, whole + 0.1),
+        "motion": Cost(0.2 * volumes + 3e-7 * values, whole + 0.004 * volumes),
+    }
+    costs |= {name: cost for name, cost in optional.items() if plan.steps[name] != "none"}
     if plan.standard_estimators:
         costs["protocol"] = Cost(4, PROGRAM_GB + 0.1)
     if len(plan.standard_estimators) > 1:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from smsi_bidsapp.core.errors import DataError, SmsiError, UsageError
 from smsi_bidsapp.io.datasets import Dataset
 from smsi_bidsapp.io.discovery import find_images
@@ -13,9 +15,11 @@ from smsi_bidsapp.io.scans import Scan, read_scans
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.settings import Settings
+from smsi_bidsapp.preprocess.motion import FEWEST_SLICES
 from smsi_bidsapp.preprocess.noise import has_spare_volumes
+from smsi_bidsapp.preprocess.ringing import SHORTEST_LINE
 
-_CORRECTIONS = ("denoise",)
+_CORRECTIONS = ("denoise", "unring", "motion")
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,13 @@ def _steps(scan: Scan, recipe: Recipe, preprocessed: bool) -> tuple[dict[str, st
         steps["noise"] = "mppca"
         if asked != "auto":
             notes.append(f"Too few volumes for the {asked} noise estimate, so MP-PCA was used.")
+    if steps["motion"] != "none" and min(scan.grid.shape) < FEWEST_SLICES:
+        steps["motion"] = "none"
+        notes.append(f"Motion was not corrected: that needs {FEWEST_SLICES} slices.")
+    narrowest = np.delete(scan.grid.shape, scan.runs[0].slice_axis).min()
+    if steps["unring"] != "none" and narrowest < SHORTEST_LINE:
+        steps["unring"] = "none"
+        notes.append(f"Ringing was not removed: that needs slices {SHORTEST_LINE} voxels wide.")
     return steps, notes
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
+from smsi_bidsapp.interfaces.correct import CorrectMotion, EarlierMotion, Inspect, Unring
 from smsi_bidsapp.interfaces.preprocess import Debias, Gather, Mask, Noise, WritePreprocessed
+from smsi_bidsapp.io.datasets import find_confounds
 from smsi_bidsapp.io.output_dataset import APP_NAME
 from smsi_bidsapp.io.series import as_table
 from smsi_bidsapp.pipeline.nodes import collect, ports, step_node
@@ -28,14 +30,21 @@ def init_preprocessing_wf(plan: ScanPlan, *, threads: int, name: str = "preproce
     ]
     if steps["debias"] != "none":
         chain.append(step_node(Debias(method=steps["debias"]), "debias", plan, threads))
+    for step, interface in (("unring", Unring), ("motion", CorrectMotion)):
+        if steps[step] != "none":
+            chain.append(step_node(interface(), step, plan, threads))
+    inspect = step_node(Inspect(), "inspect", plan)
     preproc = step_node(WritePreprocessed(), "preproc", plan)
     outputnode = ports("outputnode", "series", "sections")
 
     workflow = Workflow(name)
-    in_report = [chain[0], preproc, *chain[1:]]
+    in_report = [chain[0], preproc, inspect, *chain[1:]]
+    if confounds := find_confounds(plan.dataset, scan.runs[0].entities):
+        in_report.append(step_node(EarlierMotion(confounds=str(confounds)), "confounds", plan))
     sections = collect(workflow, "sections", [(node, "section") for node in in_report])
     workflow.connect([
         *((before, after, [("series", "series")]) for before, after in pairwise([*chain, preproc])),
+        (chain[1], inspect, [("series", "series")]),
         (chain[-1], outputnode, [("series", "series")]),
         (sections, outputnode, [("out", "sections")]),
     ])  # fmt: skip

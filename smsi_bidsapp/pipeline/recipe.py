@@ -28,6 +28,10 @@ STEPS = (
         "the data has no noise floor",
         choices=("auto", "transform", "moments", "none"),
     ),
+    Option("unring", "local", "Removal of Gibbs ringing", choices=("local", "none")),
+    Option(
+        "motion", "affine", "Correction of motion and eddy currents", choices=("affine", "none")
+    ),
 )
 _BOOTSTRAP = Option("bootstrap", 0, "Resamplings", choices=("0",), bounds=(2, 10_000), integer=True)
 _KEYS = ("format", "description", "models", "bootstrap", "steps", "options")

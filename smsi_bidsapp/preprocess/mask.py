@@ -16,6 +16,7 @@ from smsi_bidsapp.core.types import Array
 # Bridges thinner than this share of the brain's radius are cut, whatever the head's size.
 _BRIDGE = 0.075
 _THIN_SLAB = 8
+_COIL_SCALE, _TISSUE_LEVEL = 0.18, 0.45
 
 
 def brain_mask(data: Array, acquisition: Acquisition, voxel_size: Sequence[float]) -> Array:
@@ -29,17 +30,23 @@ def brain_mask(data: Array, acquisition: Acquisition, voxel_size: Sequence[float
         raise DataError("the image has no signal.")
     if _has_no_background(b0):
         return b0 > 0
-    tissue = _fill(weighted > _tissue_threshold(weighted), thick)
+    threshold = _tissue_threshold(weighted)
+    tissue = weighted > threshold
     if not tissue.any():
         raise DataError("no brain was found in the image; supply a mask.")
     # Slices of a thin slab are treated one by one: they need not even be neighbours.
     spacing[~thick] = 1e4
-    radius = _BRIDGE * _radius(tissue, spacing, thick)
+    size = _radius(tissue, spacing, thick)
+    # Coils favour the surface, so that scalp can outshine the brainstem.
+    for _ in range(2):
+        level = _local_level(weighted, tissue, _COIL_SCALE * size / spacing)
+        tissue = weighted > np.maximum(_TISSUE_LEVEL * level, 0.6 * threshold)
+    tissue, radius = _fill(tissue, thick), _BRIDGE * size
     core = _largest_parts(_distance_to(~tissue, spacing) > radius, thick)
     brain = tissue & (_distance_to(core, spacing) <= 1.5 * radius) if core.any() else tissue
     closed = _distance_to(_distance_to(brain, spacing) > 1.5 * radius, spacing) > 1.5 * radius
     rim = _distance_to(brain, spacing) <= max(0.8 * radius, spacing.min())
-    fluid = b0 > 0.9 * np.median(b0[brain])
+    fluid = b0 > 0.7 * _local_level(b0, brain, _COIL_SCALE * size / spacing)
     return _largest_parts(_fill(brain | ((closed | rim) & fluid), thick), thick)
 
 
@@ -49,6 +56,19 @@ def mean_volume(data: Array, volumes: Array) -> Array:
     for volume in volumes:
         total += np.where(np.isfinite(data[..., volume]), data[..., volume], 0)
     return total / len(volumes)
+
+
+def _local_level(image: Array, region: Array, widths: Array) -> Array:
+    """The smooth mean of a region, which its bright parts dominate; worked out on a coarse grid."""
+    strides = np.maximum(widths / 1.5, 1).astype(int)
+    coarse = tuple(slice(None, None, stride) for stride in strides)
+    weights = (image * region)[coarse].astype(float)
+    total, weight = (
+        ndimage.gaussian_filter(x, widths / strides) for x in (weights * image[coarse], weights)
+    )
+    faint = 1e-3 * weight.max() + 1e-30
+    level = (total + faint * image[region].mean()) / (weight + faint)
+    return ndimage.affine_transform(level, 1 / strides, 0, image.shape, order=1, mode="nearest")
 
 
 def _contrast_volumes(acquisition: Acquisition) -> Array:

@@ -4,8 +4,9 @@ import pytest
 from scipy.ndimage import binary_erosion
 
 from benchmarks.scans import load_scan
+from smsi_bidsapp.io.tables import read_table
 from smsi_bidsapp.models import DTI
-from tests.helpers import angles, participant, read, read_map, sidecar
+from tests.helpers import QUICK, angles, participant, read, read_map, sidecar
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +63,25 @@ def test_linear_and_planar_runs_of_the_liquid_crystal_are_fitted_together(real_d
     aligned = crystal & (tensor["fa"] > 0.7)
     main = read_map(output, "sub-hex", "diamond", "direction")[aligned][:, :3]
     assert np.nanmedian(angles(main, tensor["direction"][aligned])) < 10
+
+
+@pytest.mark.parametrize("source", ["sub-axial_dir-PA", "sub-sagittal"])
+def test_real_heads_pass_their_checks(wholebrain, source):
+    folder = wholebrain / source.split("_")[0] / "dwi"
+    qc = read_table(folder / f"{source}_qc.tsv")
+    assert qc.texts("gradient_check") == ["ok"] and qc.numbers("outlier_slices") < 5
+    assert (
+        np.abs(
+            read_table(folder / f"{source}_desc-confounds_timeseries.tsv").numbers("trans_z")
+        ).max()
+        < 1
+    )
+
+
+def test_uncorrected_fa_matches_the_scanners(real_data, tmp_path):
+    root = real_data / "wholebrain"
+    assert participant(root, tmp_path, *QUICK, "--participant-label", "axial") == 0
+    ours = read_map(tmp_path, "sub-axial_dir-PA", "dti", "fa")
+    theirs = read(root / "sourcedata/sub-axial_dir-PA_scanner_FA.nii.gz")
+    both = (ours > 0) & (theirs > 0)
+    assert np.corrcoef(ours[both], theirs[both])[0, 1] >= 0.9

@@ -1,0 +1,104 @@
+"""Correction of head motion and eddy currents, with one interpolation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.parallel import for_each, single_blas_thread
+from smsi_bidsapp.core.sampling import apply_matrix
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.preprocess.motion_estimate import (
+    contrasts,
+    displacement,
+    estimate_transforms,
+    rotation_of,
+)
+
+FEWEST_SLICES = 10
+# In voxels. Where most estimates are below this, they are error, and interpolating would do harm.
+_UNCERTAINTY = 0.13
+_HEAD_RADIUS = 50.0
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The data in the first b0's position, and the acquisition with its vectors turned to match.
+
+    `transforms` take world points of that b0 to each input volume. `motion` is the head's
+    translation (mm) and rotation (radians) about world x, y and z.
+    """
+
+    data: Array
+    acquisition: Acquisition
+    transforms: Array
+    motion: Array
+
+    @property
+    def framewise_displacement(self) -> Array:
+        """In mm, with rotations taken at a radius of 50 mm."""
+        steps = np.abs(np.diff(self.motion, axis=0, prepend=self.motion[:1]))
+        return steps @ np.repeat([1, _HEAD_RADIUS], 3)
+
+
+def correct_motion(
+    data: Array,
+    acquisition: Acquisition,
+    mask: Array,
+    affine: Array,
+    phase_axis: int | None = None,
+    *,
+    threads: int = 1,
+    overwrite: bool = False,
+) -> Corrected:
+    """Give `acquisition` in the world axes of `affine`, and the phase-encoding axis if known."""
+    if data.ndim != 4 or min(data.shape[:3]) < FEWEST_SLICES or not mask.any():
+        raise DataError(
+            f"motion correction needs a mask and {FEWEST_SLICES} slices along each axis."
+        )
+    result = data if overwrite and data.dtype == np.float32 else np.array(data, dtype=np.float32)
+    mask, voxel = mask > 0, np.linalg.norm(affine[:3, :3], axis=0)
+    to_mm = np.diag([*voxel, 1])
+    to_mm[:3, 3] = -voxel * np.argwhere(mask).mean(axis=0)
+    with single_blas_thread():
+        transforms = estimate_transforms(result, acquisition, mask, to_mm, phase_axis, threads)
+    points = apply_matrix(to_mm, np.argwhere(mask)[::7])
+    distances, moved = (
+        np.array([displacement(t, points, voxel) for t in transforms]),
+        np.zeros(len(transforms), bool),
+    )
+    for group in contrasts(acquisition):
+        is_still = np.median(distances[group]) < _UNCERTAINTY
+        moved[group] = distances[group] > (2 * _UNCERTAINTY if is_still else _UNCERTAINTY / 3)
+    to_world = affine @ np.linalg.inv(to_mm)
+    axes = to_world[:3, :3]
+    turns = Rotation.from_matrix(
+        [axes @ rotation_of(t, phase_axis) @ np.linalg.inv(axes) for t in transforms]
+    )
+    motion = np.hstack([transforms[:, :3, 3] @ axes.T, turns.as_rotvec()])
+    transforms[~moved] = np.eye(4)
+
+    def interpolate(volume: int) -> None:
+        matrix = np.linalg.inv(to_mm) @ transforms[volume] @ to_mm
+        result[..., volume] = _interpolated(result[..., volume], matrix[:3])
+
+    for_each(interpolate, np.flatnonzero(moved).tolist(), threads)
+    vectors = np.where(
+        moved[:, None], turns.apply(acquisition.bvecs.copy(), inverse=True), acquisition.bvecs
+    )
+    turned = Acquisition(
+        acquisition.bvals, vectors, acquisition.bshapes, b0_threshold=acquisition.b0_threshold
+    )
+    return Corrected(result, turned, to_world @ transforms @ np.linalg.inv(to_world), motion)
+
+
+def _interpolated(image: Array, matrix: Array) -> Array:
+    """Cubic splines. Stretching dilutes the signal, which the determinant undoes."""
+    finite = np.isfinite(image)
+    values = ndimage.affine_transform(np.where(finite, image, 0), matrix, order=3, mode="nearest")
+    if not finite.all():
+        values[~ndimage.affine_transform(finite, matrix, order=0, mode="nearest")] = np.nan
+    return values * np.linalg.det(matrix[:, :3])
