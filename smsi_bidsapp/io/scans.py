@@ -143,8 +143,8 @@ def _named_by_multipart_id(group: list[Run]) -> Entities:
 
 def _merged_acquisition(group: list[Run], b0_threshold: float) -> Acquisition:
     tables = [run.gradients for run in group]
-    for table in tables:
-        # Checked alone, so that a refusal names the file; a run may lack a b0 of its own.
+    # Checked alone, so that a refusal names the file; a run may lack a b0 of its own.
+    for table in tables if len(tables) > 1 else ():
         table.acquisition(max(b0_threshold, np.nan_to_num(table.bvals).min() + 1))
     return Gradients(
         np.concatenate([table.bvals for table in tables]),

@@ -13,14 +13,14 @@ from smsi_bidsapp.core.sampling import apply_matrix
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.preprocess.motion_estimate import (
     contrasts,
-    displacement,
     estimate_transforms,
     rotation_of,
 )
+from smsi_bidsapp.preprocess.motion_level import displacement
 
 FEWEST_SLICES = 10
 # In voxels. Where most estimates are below this, they are error, and interpolating would do harm.
-_UNCERTAINTY = 0.13
+_LEAST_DOUBT, _DOUBT_PER_ERROR = 0.13, 2.5
 _HEAD_RADIUS = 50.0
 
 
@@ -64,15 +64,18 @@ def correct_motion(
     to_mm = np.diag([*voxel, 1])
     to_mm[:3, 3] = -voxel * np.argwhere(mask).mean(axis=0)
     with single_blas_thread():
-        transforms = estimate_transforms(result, acquisition, mask, to_mm, phase_axis, threads)
+        transforms, errors = estimate_transforms(
+            result, acquisition, mask, to_mm, phase_axis, threads
+        )
     points = apply_matrix(to_mm, np.argwhere(mask)[::7])
     distances, moved = (
         np.array([displacement(t, points, voxel) for t in transforms]),
         np.zeros(len(transforms), bool),
     )
     for group in contrasts(acquisition):
-        is_still = np.median(distances[group]) < _UNCERTAINTY
-        moved[group] = distances[group] > (2 * _UNCERTAINTY if is_still else _UNCERTAINTY / 3)
+        doubt = max(_LEAST_DOUBT, _DOUBT_PER_ERROR * np.median(errors[group]))
+        is_still = np.median(distances[group]) < doubt
+        moved[group] = distances[group] > (2 * doubt if is_still else _LEAST_DOUBT / 3)
     to_world = affine @ np.linalg.inv(to_mm)
     axes = to_world[:3, :3]
     turns = Rotation.from_matrix(
