@@ -1,5 +1,5 @@
 from benchmarks.tables import main
-from benchmarks.validation import bootstrap, diamond, motion, rotinv, smsi, standard_model
+from benchmarks.validation import bootstrap, diamond, motion, regions, rotinv, smsi, standard_model
 
 main(
     [
@@ -9,6 +9,7 @@ main(
         *diamond.CASES,
         *bootstrap.CASES,
         *motion.CASES,
+        *regions.CASES,
     ],
     "validation.md",
 )

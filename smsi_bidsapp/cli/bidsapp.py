@@ -48,6 +48,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         derivatives=_named_folders(arguments.derivatives),
         validate=not arguments.skip_bids_validation,
         recipe=recipe.with_steps(steps),
+        atlases=tuple(arguments.atlases),
+        output_spaces=tuple(arguments.output_spaces),
         b0_threshold=arguments.b0_threshold,
         preprocessed=arguments.preprocessed,
         seed=arguments.random_seed,
@@ -62,6 +64,10 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
 
 def _run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
+    if arguments.analysis_level == "group":
+        return _run_group(arguments, settings)
+    if arguments.compare or arguments.covariates or arguments.growth:
+        raise UsageError("--compare, --covariates and --growth belong to the group level.")
     if arguments.reports_only:
         return _render_reports(settings)
     plan = make_plan(settings)
@@ -80,6 +86,17 @@ def _run(arguments: argparse.Namespace) -> int:
         page = settings.output_dir / f"sub-{done[0] if len(done) == 1 else '*'}.html"
         log.info("Finished %d of %d subjects. Report: %s", len(done), len(plan.subjects), page)
     return _exit_code(failures, len(plan.subjects))
+
+
+def _run_group(arguments: argparse.Namespace, settings: Settings) -> int:
+    from smsi_bidsapp.pipeline.group import Questions, run_group
+
+    if arguments.covariates and not arguments.compare:
+        raise UsageError("--covariates needs --compare.")
+    questions = Questions(arguments.compare, tuple(arguments.covariates), arguments.growth)
+    if page := run_group(settings, questions, dry_run=arguments.dry_run):
+        log.info("Report: %s", page)
+    return 0
 
 
 def _dry_run(plan: Plan) -> int:

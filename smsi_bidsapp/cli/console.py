@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import io
 import logging
 import math
 import os
@@ -27,6 +28,8 @@ def prepare_process(verbosity: int = 0) -> None:
     if not os.access(os.environ.get("HOME", "/"), os.W_OK) and "MPLCONFIGDIR" not in os.environ:
         os.environ["MPLCONFIGDIR"] = tempfile.mkdtemp(prefix="smsi-")
         atexit.register(shutil.rmtree, os.environ["MPLCONFIGDIR"], ignore_errors=True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     log.handlers = [logging.StreamHandler(sys.stderr)]
     log.setLevel(logging.DEBUG if verbosity else logging.INFO)
     log.propagate = False

@@ -1,4 +1,7 @@
-"""Simulate a small study, process it, and print where its report is."""
+"""Simulate a small study, run both levels, and print where its report is.
+
+Every second subject is a "patient" with fewer axons in the corpus callosum.
+"""
 
 import argparse
 
@@ -6,6 +9,8 @@ from smsi_bidsapp.cli import bidsapp
 from smsi_bidsapp.cli.console import absolute, add_processors, log
 from smsi_bidsapp.io.phantom_dataset import is_complete_phantom, write_phantom_dataset
 from smsi_bidsapp.simulate import protocol
+
+_SHELLS = {0: 4, 1000: 16, 2000: 20, 3000: 24}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,10 +21,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     bids, output = arguments.folder / "bids", arguments.folder / "derivatives"
     if not is_complete_phantom(bids):
-        log.info("Simulating %s", bids)
-        write_phantom_dataset(bids, protocol({0: 6, 1000: 24, 2000: 30, 3000: 36}))
-    flags = ["--nprocs", str(arguments.nprocs)] if arguments.nprocs else []
-    if status := bidsapp.main([str(bids), str(output), "participant", *flags]):
-        return status
-    print(output / "sub-01.html")
+        log.info(
+            "Simulating %s. A first run also compiles the estimators, which takes a while.", bids
+        )
+        write_phantom_dataset(bids, protocol(_SHELLS), subjects=6, shape=(26, 32, 23), effect=0.2)
+    # The phantoms neither move nor ring, and their regions are known.
+    fitting = [
+        "--motion",
+        "none",
+        "--unring",
+        "none",
+        "--atlases",
+        "phantom",
+        "-d",
+        bids / "derivatives/truth",
+    ]
+    fitting += ["--nprocs", arguments.nprocs] if arguments.nprocs else []
+    for flags in (
+        ["participant", *fitting],
+        ["group", "--compare", "group", "--covariates", "age"],
+    ):
+        if status := bidsapp.main(list(map(str, [bids, output, *flags]))):
+            return status
+    print(output / "group.html")
     return 0

@@ -29,11 +29,13 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("bids_dir", type=absolute,
                         help="a raw BIDS dataset, or derivatives such as QSIPrep's")
     parser.add_argument("output_dir", type=absolute, help="where the derivatives go")
-    parser.add_argument("analysis_level", choices=["participant"],
-                        help="participant fits each subject")
+    parser.add_argument("analysis_level", choices=["participant", "group"],
+                        help="participant fits each subject; group then joins their tables")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     _add_selection(parser.add_argument_group("choosing data"))
     _add_processing(parser.add_argument_group("processing (flags override the recipe)"))
+    _add_regions(parser.add_argument_group("regions"))
+    _add_group(parser.add_argument_group("group level (columns of participants.tsv)"))
     _add_running(parser.add_argument_group("running"))
     return parser
 
@@ -52,7 +54,7 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--skip-bids-validation", "--skip_bids_validation", action="store_true",
                        help="do not run the BIDS validator")
     _add_list(group, "-d", "--derivatives", metavar="[NAME=]PATH",
-              help="derivative datasets that supply masks")
+              help="derivative datasets that supply brain masks, lesion masks and atlases")
     add_b0_threshold(group)
 
 
@@ -72,6 +74,21 @@ def _add_processing(group: argparse._ArgumentGroup) -> None:
                        "resamplings (100 is usual); takes N times as long")
     group.add_argument("--random-seed", type=at_least(0), metavar="N",
                        help="seed of every random draw (default: 0)")
+
+
+def _add_regions(group: argparse._ArgumentGroup) -> None:
+    _add_list(group, "--atlases", metavar="ATLAS",
+              help="JHU[=FOLDER], TEMPLATE[:cohort-C]:atlas-A, a name found through -d, a BIDS "
+              "atlas dataset, a label image, or none (default: JHU if FSLDIR has it, and labels "
+              "in the scan's space that -d supplies)")
+    _add_list(group, "--output-spaces", metavar="SPACE",
+              help="also write scalar maps in JHU, or TemplateFlow's TEMPLATE[:cohort-C][:res-R]")
+
+
+def _add_group(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--compare", metavar="COLUMN", help="compare its groups in pairs, by ANCOVA")
+    _add_list(group, "--covariates", metavar="COLUMN", help="adjust the comparison for these")
+    group.add_argument("--growth", metavar="COLUMN", help="fit A·exp(−t/τ) + B against it")
 
 
 def _add_running(group: argparse._ArgumentGroup) -> None:

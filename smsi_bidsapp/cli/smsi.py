@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Sequence
 
 from smsi_bidsapp._version import __version__
-from smsi_bidsapp.cli import demo, fit, protocol, simulate
+from smsi_bidsapp.cli import demo, fetch, fit, protocol, simulate
 from smsi_bidsapp.cli.console import guarded, prepare_process
 
-_COMMANDS = {"demo": demo, "fit": fit, "protocol": protocol, "simulate": simulate}
+_COMMANDS = {"demo": demo, "fetch": fetch, "fit": fit, "protocol": protocol, "simulate": simulate}
 
 
 def build_parser() -> argparse.ArgumentParser:

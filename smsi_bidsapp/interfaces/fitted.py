@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import File, traits
 
@@ -9,6 +10,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs
 from smsi_bidsapp.io.images import Image
 from smsi_bidsapp.io.names import map_name
+from smsi_bidsapp.io.text import read_json
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
 
@@ -30,6 +32,13 @@ class FittedMaps:
     def read(self, model: str, parameter: str, statistic: str = "") -> Array:
         values = Image(self.path(model, parameter, statistic)).read()
         return values[..., 0] if values.shape[3] == 1 else values
+
+    def models(self) -> dict[str, Any]:
+        """What each model's sidecars say of it."""
+        sidecars = {
+            m: f / f"{map_name(self._source, m, 'nrmse')}.json" for m, f in self.folders.items()
+        }
+        return {model: read_json(path)["Model"] for model, path in sidecars.items()}
 
     def scalars(self) -> Iterator[tuple[str, Parameter]]:
         for model in self.folders:

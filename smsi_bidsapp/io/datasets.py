@@ -51,7 +51,8 @@ def find_mask(
         for folder in folders:
             ranked = sorted(
                 (-rank, path)
-                for path in dataset.files(entities, folder, "*_mask.nii*")
+                for suffix in ("mask", "roi")
+                for path in dataset.files(entities, folder, f"*_{suffix}.nii*")
                 if (rank := _specificity(split_name(path)[0], entities, label))
             )
             if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
@@ -81,6 +82,7 @@ def applies_to(own: Entities, scan: Entities) -> bool:
 
 def _specificity(own: Entities, scan: Entities, label: str) -> int:
     kinds = {own.get(key, "").lower() for key in ("desc", "label")}
+    kinds |= {"lesion"} if own.get("label") == "L" else set()
     unlabelled_brain = label == "brain" and kinds == {""}
     if not (label in kinds or unlabelled_brain) or not applies_to(own, scan):
         return 0

@@ -103,6 +103,9 @@ def _table(
     shapes = _read_row(bshape, "b-tensor shapes", len(bvals)) if bshape else np.ones(len(bvals))
     directional = (bvals >= b0_threshold) & (bvals > 0) & ~is_spherical(shapes)
     trace = directional & (np.linalg.norm(vectors, axis=1) < ZERO_NORM)
+    if not (bvals < b0_threshold).any():
+        # These are rather b0 volumes above the threshold, which `Acquisition` will point out.
+        trace &= bvals > min(1.5 * np.nanmin(bvals, initial=np.inf), 400)
     if trace.any() and (trace == directional).all():
         raise NotDiffusionError(
             f"every weighted volume in {source} has a zero vector, as trace images do. If the "

@@ -166,12 +166,13 @@ def read_volumes(images: Sequence[Image], kept: Sequence[Sequence[int]]) -> Arra
     return data
 
 
-def save_image(path: Path, data: Array, grid: Grid) -> Path:
+def save_image(path: Path, data: Array, grid: Grid, intent: str = "none") -> Path:
     """Write `data` in its own type; equal data gives equal bytes."""
     image = nib.Nifti1Image(data.astype(np.uint8) if data.dtype == bool else data, grid.affine)
     image.set_sform(grid.affine, grid.code)
     image.set_qform(grid.affine, grid.code)
     image.header.set_xyzt_units("mm")
+    image.header.set_intent(intent)
     with atomic_file(path) as file:
         if path.suffix != ".gz":
             image.to_stream(file)  # type: ignore[arg-type]

@@ -30,6 +30,13 @@ def folder_of(source: str) -> Path:
     return Path(*levels, "dwi")
 
 
+def in_space(source: str, space: str) -> str:
+    """The name of a scan's outputs in a template's space, which may end in +cohort."""
+    template, _, cohort = space.partition("+")
+    kept = [part for part in source.split("_") if not part.startswith(("space-", "res-"))]
+    return "_".join([*kept, f"space-{template}", *[f"cohort-{cohort}"] * bool(cohort)])
+
+
 def image_stem(path: Path) -> str:
     return path.name.removesuffix(".gz").removesuffix(".nii")
 

@@ -14,10 +14,23 @@ from smsi_bidsapp.io.text import read_json
 APP_NAME = "smsi-bidsapp"
 FORMAT_VERSION = 1
 BIDS_VERSION = "1.10.0"
+STATS_COLUMNS = (
+    "model",
+    "param",
+    "index",
+    "name",
+    "n_voxels",
+    "n_used",
+    "mean",
+    "median",
+    "std",
+    "unit",
+)
 # Outputs that released BIDS does not describe yet.
 _IGNORED = (
     "*.html", "logs", "figures", "group", "*_dwimap.*", "*_qc.tsv", "*_stats.*", "*.bshape",
     "*_atlas-*", "*_xfm.*", "*_timeseries.*", "*_streamlines.*", "*_profile.*",
+    "*_lesion.tsv",
 )  # fmt: skip
 
 

@@ -63,8 +63,10 @@ class Series:
     @property
     def derived_from(self) -> list[str]:
         """BIDS URIs for the sidecar of anything fitted to this series."""
-        folder = folder_of(self.source).as_posix()
-        return [f"bids::{folder}/{self.source}_desc-preproc_dwi.nii.gz", *self.sources]
+        return [self.uri(f"{self.source}_desc-preproc_dwi.nii.gz"), *self.sources]
+
+    def uri(self, name: str) -> str:
+        return f"bids::{folder_of(self.source).as_posix()}/{name}"
 
     def data(self, *, writable: bool = False) -> Array:
         return Image(self.images["dwi"]).read(writable=writable)

@@ -65,8 +65,10 @@ class Sheet:
 
     def find(self, name: str) -> str | None:
         """The column called `name`, whatever its case."""
+        if name in self.columns:
+            return name
         matches = [column for column in self.columns if column.lower() == name.strip().lower()]
-        return name if name in self.columns else next(iter(matches), None)
+        return next(iter(matches), None)
 
     def texts(self, name: str) -> list[str | None]:
         if (column := self.find(name)) is None:
@@ -75,15 +77,18 @@ class Sheet:
             )
         return self.columns[column]
 
-    def numbers(self, name: str) -> Array:
-        values = [np.nan if text is None else as_number(text) for text in self.texts(name)]
-        if None in values:
-            row = values.index(None)
+    def number(self, name: str, row: int) -> float:
+        text = self.texts(name)[row]
+        value = math.nan if text is None else as_number(text)
+        if value is None:
             raise DataError(
-                f"{self.path}, column {name}, row {self.lines[row]}: {self.texts(name)[row]!r} is "
-                "not a number. Write one, or n/a."
+                f"{self.path}, column {name}, row {self.lines[row]}: {text!r} is not a number. "
+                "Write one, or n/a."
             )
-        return np.array(values, dtype=float)
+        return value
+
+    def numbers(self, name: str) -> Array:
+        return np.array([self.number(name, row) for row in range(len(self.lines))])
 
 
 def as_number(text: str) -> float | None:
@@ -106,7 +111,7 @@ def read_table(path: Path) -> Sheet:
         raise DataError(f"{path}, row {reader.line_num}: {error}.") from None
     if not rows:
         raise DataError(f"{path} is empty.")
-    names = [_unescaped(name.strip()) for name in rows[0][1]]
+    names = [unescaped(name.strip()) for name in rows[0][1]]
     while not names[-1]:
         names.pop()
     if repeated := [name for name in names if name and names.count(name) > 1]:
@@ -123,8 +128,8 @@ def read_table(path: Path) -> Sheet:
 
 def _cell(text: str) -> str | None:
     text = text.strip()
-    return None if text.lower() in _MISSING_FORMS else _unescaped(text)
+    return None if text.lower() in _MISSING_FORMS else unescaped(text)
 
 
-def _unescaped(text: str) -> str:
+def unescaped(text: str) -> str:
     return text[1:] if text[:1] == "'" and text.startswith(_FORMULA_STARTS, 1) else text

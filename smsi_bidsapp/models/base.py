@@ -51,6 +51,7 @@ class Estimator(ABC):
     in_default_recipe: ClassVar[bool] = True
     # For each Standard Model parameter that it estimates, the map that does so.
     standard_model: ClassVar[Mapping[str, str]] = {}
+    free_water_map: ClassVar[str] = ""
     # CPU time, for planning: seconds to set up, then µs per voxel and µs per measurement.
     cost: ClassVar[tuple[float, float, float]] = (0.0, 10.0, 0.1)
 

@@ -26,6 +26,7 @@ class Parameter:
     limits: tuple[float, float] = (0.0, 1.0)
     kind: Literal["scalar", "direction", "fascicles", "harmonics", "volumes"] = "scalar"
     headline: bool = False
+    is_discrete: bool = False
 
     def folded(self) -> "Parameter":
         """The same map, shown in reports only on request."""

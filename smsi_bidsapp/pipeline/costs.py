@@ -35,6 +35,11 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
         "motion": Cost(0.2 * volumes + 3e-7 * values, whole + 0.004 * volumes),
     }
     costs |= {name: cost for name, cost in optional.items() if plan.steps[name] != "none"}
+    per_map = 10 * len(plan.estimators)
+    if plan.anatomy.has_regions:
+        costs["regions"] = Cost(1 + 1e-7 * brain * per_map, PROGRAM_GB + 30 * image / volumes)
+    costs |= {f"register_{s}": Cost(15, 0.7 + 30 * image / volumes) for s in plan.anatomy.templates}
+    costs |= {f"resample_{s}": Cost(0.2 * per_map, 1.0) for s in plan.anatomy.spaces}
     if plan.standard_estimators:
         costs["protocol"] = Cost(4, PROGRAM_GB + 0.1)
     if len(plan.standard_estimators) > 1:

@@ -46,6 +46,10 @@ def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:
             steps = ", ".join(f"{step} {method}" for step, method in plan.steps.items())
             lines += [f"  grid: {scan.grid}", f"  mask: {scan.mask or 'computed'}"]
             lines.append(f"  steps: {steps}")
+            names = [atlas.name for atlas in plan.anatomy.atlases] + [
+                "tissue"
+            ] * plan.anatomy.has_regions
+            lines.append(f"  regions: {', '.join(names) or 'none'}")
         lines.append(f"  estimators: {', '.join(plan.estimators)}")
         lines += [f"  skipped {name}: {_without_scan(why)}" for name, why in plan.skipped.items()]
         lines += [f"  note: {note}" for note in plan.notes]

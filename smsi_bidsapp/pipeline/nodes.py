@@ -28,7 +28,8 @@ def ports(name: str, *fields: str) -> Node:
 def step_node(interface: Any, name: str, plan: ScanPlan, threads: int = 1) -> Node:
     """A node that books its expected memory and its threads with the scheduler."""
     interface.inputs.threads = threads
-    return Node(interface, name=name, n_procs=threads, mem_gb=node_costs(plan)[name].memory_gb)
+    memory = node_costs(plan)[name].memory_gb
+    return Node(interface, name=safe_name(name), n_procs=threads, mem_gb=memory)
 
 
 def collect(workflow: Workflow, name: str, outputs: list[tuple[Any, str]]) -> Node:

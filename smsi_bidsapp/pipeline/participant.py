@@ -9,6 +9,7 @@ from smsi_bidsapp.interfaces.assessment import AssessProtocol, CompareEstimators
 from smsi_bidsapp.interfaces.estimators import FitEstimator
 from smsi_bidsapp.interfaces.publish import Publish, SubjectReport
 from smsi_bidsapp.interfaces.reference import Reference
+from smsi_bidsapp.pipeline.anatomy import init_anatomy_wf
 from smsi_bidsapp.pipeline.costs import node_costs
 from smsi_bidsapp.pipeline.describe import overview_section
 from smsi_bidsapp.pipeline.nodes import collect, digest, ports, safe_name, step_node
@@ -51,6 +52,13 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
         workflow.connect([
             (reference, assessment, [("series", "inputnode.series")]),
             (fits, assessment, [("outputnode.sections", "inputnode.fits")]),
+        ])  # fmt: skip
+    if plan.anatomy.has_regions:
+        anatomy = init_anatomy_wf(plan, options=settings.recipe.analysis_options("regions"))
+        parts.append((anatomy, "outputnode.sections"))
+        workflow.connect([
+            (reference, anatomy, [("series", "inputnode.series")]),
+            (fits, anatomy, [("outputnode.sections", "inputnode.fits")]),
         ])  # fmt: skip
     sections = collect(workflow, "sections", parts)
     workflow.connect([

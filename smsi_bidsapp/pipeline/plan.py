@@ -13,6 +13,7 @@ from smsi_bidsapp.io.images import read_mask
 from smsi_bidsapp.io.output_dataset import require_ours, require_separate
 from smsi_bidsapp.io.scans import Scan, read_scans
 from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan, AnatomyPlanner
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.preprocess.motion import FEWEST_SLICES
@@ -33,6 +34,7 @@ class ScanPlan:
     skipped: dict[str, str]
     notes: list[str]
     brain_voxels: int
+    anatomy: AnatomyPlan
     resamplings: int
     seed: int
 
@@ -67,8 +69,9 @@ def make_plan(settings: Settings) -> Plan:
     require_ours(settings.output_dir)
     check = settings.validate and not dataset.is_derivative
     images = find_images(dataset.root, settings.selection, check=check)
+    planner = AnatomyPlanner(settings, derivatives, [p for paths in images.values() for p in paths])
     subjects = [
-        _plan_subject(label, paths, dataset, derivatives, settings)
+        _plan_subject(label, paths, [dataset, *derivatives], planner, settings)
         for label, paths in images.items()
         if paths
     ]
@@ -78,11 +81,16 @@ def make_plan(settings: Settings) -> Plan:
 
 
 def _plan_subject(
-    label: str, images: list[Path], dataset: Dataset, derivatives: list[Dataset], settings: Settings
+    label: str,
+    images: list[Path],
+    datasets: list[Dataset],
+    planner: AnatomyPlanner,
+    settings: Settings,
 ) -> SubjectPlan:
+    dataset, *derivatives = datasets
     try:
         scans, left_out = read_scans(images, dataset, derivatives, settings.b0_threshold)
-        plans = [_plan_scan(scan, dataset, settings) for scan in scans]
+        plans = [_plan_scan(scan, dataset, planner.for_scan(scan), settings) for scan in scans]
     except UsageError:
         raise
     except SmsiError as error:
@@ -99,7 +107,7 @@ def _plan_subject(
     return SubjectPlan(label, plans)
 
 
-def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
+def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Settings) -> ScanPlan:
     recipe = settings.recipe
     steps, notes = _steps(scan, recipe, settings.preprocessed or dataset.is_derivative)
     estimators, skipped = {}, {}
@@ -116,13 +124,19 @@ def _plan_scan(scan: Scan, dataset: Dataset, settings: Settings) -> ScanPlan:
             estimators[name] = options
         else:
             skipped[name] = f"{estimator.title} takes minutes; ask for it with --models {name}."
+    is_weighted = recipe.analysis_options("regions")["weighting"] == "tissue"
+    if is_weighted and estimators and not any(ESTIMATORS[n].free_water_map for n in estimators):
+        raise DataError(
+            f"tissue weighting of {scan.source} needs noddi or diamond among its estimators."
+        )
     return ScanPlan(
         scan=scan,
         dataset=dataset,
         steps=steps,
         estimators=estimators,
         skipped=skipped,
-        notes=[*scan.notes, *notes],
+        notes=[*scan.notes, *notes, *anatomy.notes],
+        anatomy=anatomy,
         brain_voxels=_brain_voxels(scan),
         resamplings=recipe.bootstrap,
         seed=settings.seed or 0,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from smsi_bidsapp.analysis.regions import REGION_OPTIONS
 from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.io.text import read_text
 from smsi_bidsapp.models import estimator_named
@@ -33,6 +34,7 @@ STEPS = (
         "motion", "affine", "Correction of motion and eddy currents", choices=("affine", "none")
     ),
 )
+ANALYSIS_OPTIONS = {"regions": REGION_OPTIONS}
 _BOOTSTRAP = Option("bootstrap", 0, "Resamplings", choices=("0",), bounds=(2, 10_000), integer=True)
 _KEYS = ("format", "description", "models", "bootstrap", "steps", "options")
 
@@ -47,6 +49,9 @@ class Recipe:
     bootstrap: int = 0
     steps: Mapping[str, str] = field(default_factory=lambda: resolve_options("steps", STEPS, {}))
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def analysis_options(self, owner: str) -> dict[str, Any]:
+        return resolve_options(owner, ANALYSIS_OPTIONS[owner], self.options.get(owner, {}))
 
     def with_models(self, names: Iterable[str]) -> "Recipe":
         return replace(self, models=tuple(dict.fromkeys(estimator_named(n).name for n in names)))
@@ -100,13 +105,15 @@ def load_recipe(name_or_file: str) -> Recipe:
 
 
 def _declared_options(owner: str) -> tuple[str, tuple[Option, ...]]:
+    if owner in ANALYSIS_OPTIONS:
+        return owner, ANALYSIS_OPTIONS[owner]
     estimator = estimator_named(owner)
     return estimator.name, estimator.declared_options
 
 
 def _parse(name: str, content: dict[str, Any]) -> Recipe:
     version = content.get("format", 1)
-    if version not in range(1, RECIPE_FORMAT + 1):
+    if str(version) not in map(str, range(1, RECIPE_FORMAT + 1)):
         raise UsageError(f"it has format {version!r}, and this release reads {RECIPE_FORMAT}.")
     if not content:
         raise UsageError("it is empty.")

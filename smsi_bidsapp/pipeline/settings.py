@@ -16,6 +16,8 @@ class Settings:
     derivatives: dict[str, Path]
     validate: bool
     recipe: Recipe
+    atlases: tuple[str, ...]
+    output_spaces: tuple[str, ...]
     b0_threshold: float
     preprocessed: bool
     seed: int | None

@@ -1,5 +1,7 @@
 """Report sections on the acquisition, the mask and the noise."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
@@ -18,11 +20,14 @@ def acquisition_section(
         (round(shell.b), round(shell.spread), shell.count, shell.encoding if index else "b0")
         for index, shell in enumerate(acquisition.groups)
     ]
+    # Rounded, so that jitter does not make two scans' protocols differ.
+    rounded = (replace(s, b=50.0 * round(s.b / 50)) for s in acquisition.shells)
+    nominal = ", ".join([f"{acquisition.b0.count} b0", *map(str, rounded)])
     section = Section(
         "Acquisition",
         tables=[Table.of("Shells", ["b (s/mm²)", "Spread", "Volumes", "Encoding"], shells)],
         summary={"Input": ", ".join(run[0] for run in runs), "Grid": str(grid)},
-        qc={"n_runs": len(runs), "n_volumes": len(acquisition), "protocol": str(acquisition)},
+        qc={"n_runs": len(runs), "n_volumes": len(acquisition), "protocol": nominal},
     )
     section.summary["Shells"] = str(acquisition)
     section.qc["voxel_size"] = " x ".join(f"{size:.2f}" for size in grid.voxel_size)

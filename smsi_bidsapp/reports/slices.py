@@ -109,7 +109,9 @@ class Slices:
         key = "Red: left–right. Green: front–back. Blue: up–down."
         return _rgb_figure(_scaled(colours, 0, 0.8) * 255, title, f"{caption} {key}", **options)
 
-    def outlines(self, image: Array, labels: Array, title: str, caption: str) -> Figure:
+    def outlines(
+        self, image: Array, labels: Array, title: str, caption: str, **options: Any
+    ) -> Figure:
         """The borders of a mask in red, or of each label in its own colour, on a grey image."""
         zoom = 3
         grey, regions = self.strip(image, zoom), self.strip(labels, zoom)
@@ -121,7 +123,7 @@ class Slices:
         palette: Callable[..., Array] = colormaps["tab10"]
         is_mask = labels.dtype == bool
         colours[border] = _OUTLINE if is_mask else palette(regions[border] % 10, bytes=True)[:, :3]
-        return _rgb_figure(colours, title, caption)
+        return _rgb_figure(colours, title, caption, **options)
 
     def _panel(self, upright: Array, axis: int, index: int, zoom: int) -> Array:
         box: list[Any] = list(self._box)

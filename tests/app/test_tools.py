@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.scans import load_scan
+from smsi_bidsapp.io.tables import read_table
 from smsi_bidsapp.models import DTI
 from tests.helpers import fingerprint, read, run_smsi, stem_of
 
@@ -65,3 +66,13 @@ def test_protocol_says_what_a_table_can_measure(study, tmp_path, capsys):
     assert set(fingerprint(tmp_path / "out")) == {"protocol.json", "sensitivity.png", "errors.png"}
     assert run_smsi("protocol", "--protocol", "single", "--voxels", 200) == 0
     assert "not supported: NODDI needs at least 2 distinct shells" in capsys.readouterr().out
+
+
+def test_demo_finds_its_planted_effect(tmp_path, capsys):
+    assert run_smsi("demo", tmp_path) == 0
+    assert capsys.readouterr().out.strip() == str(tmp_path / "derivatives/group.html")
+    table = read_table(tmp_path / "derivatives/group/compare.tsv")
+    row = list(zip(*map(table.texts, ("model", "param", "name")), strict=True)).index(
+        ("smsi", "vic", "Callosum")
+    )
+    assert table.numbers("difference")[row] < -0.08 and table.numbers("p")[row] < 0.01

@@ -76,6 +76,7 @@ class DIAMOND(Estimator):
         "Directions and counts are far surer than the fascicles' diffusivities, and κ and κ′ are "
         "hardly determined in one voxel. Grey matter is given one nearly isotropic fascicle."
     )
+    free_water_map = "fw"
     in_default_recipe = False
     cost = (1.0, 800.0, 8.0)
     declared_parameters = (
@@ -86,6 +87,7 @@ class DIAMOND(Estimator):
             "Number of fascicles",
             display=(0, 3),
             limits=(0, 3),
+            is_discrete=True,
             headline=True,
         ),
         *map(_largest, _TENSOR),

@@ -48,6 +48,7 @@ class NODDI(Estimator):
         Option("d_parallel", 1.7, "Axial diffusivity of the tissue", bounds=(0.05, 4)),
         Option("d_isotropic", 3.0, "Diffusivity of free water", bounds=(0.1, 5)),
     )
+    free_water_map = "isovf"
     standard_model: ClassVar = {"f": "icvf", "p2": "p2"}
 
     def _select_shells(self) -> list[Shell]:

@@ -59,6 +59,7 @@ class RotInv(Estimator):
             "+1 for 0.35 < β < 7.65, else −1",
             display=(-1, 1),
             limits=(-1, 1),
+            is_discrete=True,
             headline=True,
         ),
         Parameter(

@@ -1,0 +1,32 @@
+"""Fill the TemplateFlow cache, ahead of a run that has no network."""
+
+import argparse
+
+from smsi_bidsapp.cli.console import log
+from smsi_bidsapp.core.errors import MissingInputError, SmsiError
+from smsi_bidsapp.io.atlases import DEFAULT_TEMPLATE
+from smsi_bidsapp.io.templateflow_cache import Query, cache_home, template_files
+
+_DEFAULTS = [DEFAULT_TEMPLATE, "MNI152NLin6Asym"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "names", nargs="*", default=_DEFAULTS, metavar="TEMPLATE[:cohort-C][:atlas-A][:desc-D]",
+        help=f"as for --atlases and --output-spaces (default: {' '.join(_DEFAULTS)})",
+    )  # fmt: skip
+
+
+def run(arguments: argparse.Namespace) -> int:
+    for query in [Query.parse(name) for name in arguments.names]:
+        try:
+            files = template_files(query, fetch=True)
+        except SmsiError:
+            raise
+        except (OSError, RuntimeError) as error:
+            raise MissingInputError(
+                f"{query} could not be fetched into {cache_home()}: {error}"
+            ) from None
+        log.info("%s: %s", query, ", ".join(path.name for path in files.values()))
+    log.info("The cache is %s", cache_home())
+    return 0

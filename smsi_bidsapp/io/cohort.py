@@ -1,0 +1,169 @@
+"""The participant level's tables, gathered for the group level."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smsi_bidsapp.core.errors import DataError, SmsiError
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.atomic import atomic_file
+from smsi_bidsapp.io.names import join_entities, split_name
+from smsi_bidsapp.io.output_dataset import STATS_COLUMNS, require_known_format
+from smsi_bidsapp.io.tables import MISSING, cell_text, read_table, unescaped
+from smsi_bidsapp.io.text import read_json, read_text
+
+IDENTITY = ("participant_id", "session_id", "source")
+
+
+class Measure(NamedTuple):
+    atlas: str
+    model: str
+    param: str
+    region: str
+    name: str
+    unit: str
+
+    def columns(self) -> dict[str, str]:
+        return dict(zip(("atlas", "model", "param", "index", "name", "unit"), self, strict=True))
+
+
+@dataclass
+class Member:
+    """One scan. `settings` holds, as text, whatever ought to be alike in all scans."""
+
+    subject: str
+    session: str | None
+    source: str
+    folder: Path
+    tables: dict[str, Path] = field(default_factory=dict)
+    qc: dict[str, str | None] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def identity(self) -> dict[str, str | None]:
+        labels = f"sub-{self.subject}", self.session and f"ses-{self.session}", self.source
+        return dict(zip(IDENTITY, labels, strict=True))
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`means` is (members, measures). `left_out` holds the reason for each scan that is."""
+
+    members: list[Member]
+    measures: list[Measure]
+    means: Array
+    left_out: dict[str, str]
+
+
+def read_cohort(output: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Cohort:
+    positions: dict[tuple[str, ...], int] = {}
+    members, rows, left_out = [], [], {}
+    for member in (m for subject in subjects for m in _members(output, subject)):
+        if sessions and member.session not in sessions:
+            continue
+        try:
+            found = [pair for atlas, path in member.tables.items() for pair in _means(atlas, path)]
+            _read_details(member)
+        except SmsiError as error:
+            left_out[member.source] = str(error)
+            continue
+        indices = np.array(
+            [positions.setdefault(key, len(positions)) for key, _ in found], np.int32
+        )
+        rows.append((indices, np.array([mean for _, mean in found])))
+        members.append(member)
+    means = np.full((len(members), len(positions)), np.nan, order="F")
+    for row, (indices, values) in enumerate(rows):
+        means[row, indices] = values
+    return Cohort(members, [Measure(*map(unescaped, key)) for key in positions], means, left_out)
+
+
+def write_joined_stats(
+    path: Path, cohort: Cohort, variables: dict[str, list[str | None]], outliers: Array
+) -> None:
+    """Every scan's rows, one table at a time, so that memory does not grow with the cohort."""
+    at: dict[tuple[str, ...], int] = {
+        measure[:4]: index for index, measure in enumerate(cohort.measures)
+    }
+    with atomic_file(path) as stream:
+        stream.write(
+            _as_text([map(cell_text, (*IDENTITY, *variables, "atlas", *STATS_COLUMNS, "outlier"))])
+        )
+        for index, member in enumerate(cohort.members):
+            about = [*member.identity.values(), *(values[index] for values in variables.values())]
+            flags = np.where(outliers[index], "true", "false").tolist()
+            for atlas, table in member.tables.items():
+                start = list(map(cell_text, (*about, atlas)))
+                stream.write(_as_text(
+                    [*start, *row[:3], cell_text(row[3]), *row[4:], flags[at[atlas, *row[:3]]]]
+                    for row in _rows(table)
+                ))  # fmt: skip
+
+
+def _as_text(rows: Any) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _members(output: Path, subject: str) -> list[Member]:
+    members: dict[str, Member] = {}
+    root = output / f"sub-{subject}"
+    for path in sorted([*root.glob("dwi/*_stats.tsv"), *root.glob("ses-*/dwi/*_stats.tsv")]):
+        entities = split_name(path)[0]
+        if atlas := entities.pop("atlas", None):
+            source = join_entities(entities)
+            member = members.setdefault(
+                source, Member(subject, entities.get("ses"), source, path.parent)
+            )
+            member.tables[atlas] = path
+    return list(members.values())
+
+
+def _rows(path: Path) -> list[list[str]]:
+    """In the order of STATS_COLUMNS."""
+    header, *rows = [
+        row for row in csv.reader(read_text(path).splitlines(), delimiter="\t") if row
+    ] or [[]]
+    if not set(header) >= set(STATS_COLUMNS) or any(len(row) != len(header) for row in rows):
+        raise DataError(f"{path} is cut short, or lacks a column of {' '.join(STATS_COLUMNS)}.")
+    order = list(map(header.index, STATS_COLUMNS))
+    return rows if tuple(header) == STATS_COLUMNS else [[row[i] for i in order] for row in rows]
+
+
+def _means(atlas: str, path: Path) -> Iterator[tuple[tuple[str, ...], float]]:
+    for line, row in enumerate(_rows(path), start=2):
+        try:
+            mean = math.nan if row[6] in (MISSING, "") else float(row[6])
+        except ValueError:
+            raise DataError(
+                f"{path}, column mean, row {line}: {row[6]!r} is not a number."
+            ) from None
+        yield (atlas, *row[:4], row[9]), mean if math.isfinite(mean) else math.nan
+
+
+def _read_details(member: Member) -> None:
+    if (path := member.folder / f"{member.source}_qc.tsv").exists():
+        member.qc = {name: cells[0] for name, cells in read_table(path).columns.items() if cells}
+    member.settings = {
+        name: text for name in ("protocol", "voxel_size") if (text := member.qc.get(name))
+    }
+    sidecars = [table.with_suffix(".json") for table in member.tables.values()]
+    for path in filter(Path.exists, sidecars):
+        about = read_json(path)
+        require_known_format(about, path)
+        parts = {"corrections": about.get("Steps"), "region options": about.get("Options")}
+        for name, model in about.get("Models", {}).items():
+            parts |= {f"{name} options": model.get("Options"), f"{name} prior": model.get("Prior")}
+        member.settings |= {
+            name: json.dumps(part, ensure_ascii=False)
+            for name, part in parts.items()
+            if part is not None
+        }

@@ -1,0 +1,51 @@
+"""The graph from maps to regions."""
+
+from dataclasses import asdict
+from typing import Any
+
+from nipype.pipeline.engine import Workflow
+
+from smsi_bidsapp.interfaces.regions import Regions
+from smsi_bidsapp.interfaces.registration import Register, ResampleMaps
+from smsi_bidsapp.io.transforms import find_composites
+from smsi_bidsapp.pipeline.nodes import collect, ports, step_node
+from smsi_bidsapp.pipeline.plan import ScanPlan
+
+
+def init_anatomy_wf(plan: ScanPlan, *, options: dict[str, Any], name: str = "anatomy") -> Workflow:
+    """Register, tabulate, and write maps in template space. Inputs: `series` and `fits`."""
+    inputnode = ports("inputnode", "series", "fits")
+    outputnode = ports("outputnode", "sections", "regions")
+    anatomy, models, workflow = plan.anatomy, list(plan.estimators), Workflow(name)
+    registrations = {}
+    for space, template in anatomy.templates.items():
+        composites = list(map(str, find_composites(plan.dataset, plan.scan.entities, space)))
+        register = Register(template=asdict(template), composites=composites)
+        registrations[space] = step_node(register, f"register_{space}", plan)
+    tabulate = Regions(
+        models=models,
+        atlases=list(map(asdict, anatomy.atlases)),
+        spaces=list(registrations),
+        options=options,
+    )
+    if anatomy.lesion:
+        tabulate.inputs.lesion = str(anatomy.lesion)
+    regions = step_node(tabulate, "regions", plan)
+    if registrations:
+        registered = collect(
+            workflow, "sections_registered", [(n, "section") for n in registrations.values()]
+        )
+        workflow.connect(registered, "out", regions, "registrations")
+    users = [regions]
+    for space in anatomy.spaces:
+        users.append(step_node(ResampleMaps(models=models, space=space), f"resample_{space}", plan))
+        workflow.connect(registrations[space], "section", users[-1], "registration")
+    nodes = [*registrations.values(), *users]
+    sections = collect(workflow, "sections", [(node, "section") for node in nodes])
+    workflow.connect([
+        *((inputnode, node, [("series", "series")]) for node in nodes),
+        *((inputnode, node, [("fits", "fits")]) for node in users),
+        (sections, outputnode, [("out", "sections")]),
+        (regions, outputnode, [("section", "regions")]),
+    ])  # fmt: skip
+    return workflow

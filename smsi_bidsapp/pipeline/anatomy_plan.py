@@ -1,0 +1,89 @@
+"""Which atlases, templates and lesion mask a scan gets."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from smsi_bidsapp.core.errors import DataError, MissingInputError, UsageError
+from smsi_bidsapp.io import atlases
+from smsi_bidsapp.io.atlases import Atlas, Template
+from smsi_bidsapp.io.datasets import Dataset, find_mask
+from smsi_bidsapp.io.images import read_on_grid
+from smsi_bidsapp.io.names import Entities, split_name
+from smsi_bidsapp.io.scans import Scan
+from smsi_bidsapp.models import DTI
+from smsi_bidsapp.pipeline.settings import Settings
+
+_FEWEST_SLICES = 12
+_OWN_NAMES = ("tissue", "lesion")
+_NATIVE_SPACES = ("dwi", "native", "orig", "anat", "ACPC", "T1w")
+
+
+@dataclass(frozen=True)
+class AnatomyPlan:
+    """`templates` are registered to; maps are written in those of `spaces`."""
+
+    has_regions: bool = False
+    atlases: list[Atlas] = field(default_factory=list)
+    templates: dict[str, Template] = field(default_factory=dict)
+    spaces: list[str] = field(default_factory=list)
+    lesion: Path | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class AnatomyPlanner:
+    """Finds what all scans share once, so that a missing template stops the run at its start."""
+
+    def __init__(self, settings: Settings, derivatives: list[Dataset], images: list[Path]) -> None:
+        self._derivatives, self._is_default = derivatives, not settings.atlases
+        words = [word for word in settings.atlases if word.lower() != "none"]
+        spaces = [space for space in settings.output_spaces if space not in _NATIVE_SPACES]
+        known = {name for image in images if words for name in self._native(split_name(image)[0])}
+        self._native_names = [word for word in words if word in known]
+        self._shared = (
+            atlases.default_atlases()
+            if self._is_default
+            else [
+                atlas
+                for word in words
+                if word not in known
+                for atlas in atlases.find_atlas(word, derivatives, spaces)
+            ]
+        )
+        names = [*_OWN_NAMES, *self._native_names, *(atlas.name for atlas in self._shared)]
+        if clashes := [name for name in names if names.count(name) > 1]:
+            raise UsageError(f"two atlases are called {clashes[0]}; give one as NAME=PATH.")
+        self._spaces = {
+            t.space: t for t in (atlases.find_template(s, self._shared) for s in spaces)
+        }
+
+    def for_scan(self, scan: Scan) -> AnatomyPlan:
+        try:
+            DTI(scan.acquisition)
+        except DataError:
+            return AnatomyPlan()
+        found = self._native(scan.entities)
+        if missing := [name for name in self._native_names if name not in found]:
+            raise MissingInputError(
+                f"there is no atlas-{missing[0]} label image for {scan.source}."
+            )
+        taken = {*_OWN_NAMES, *(atlas.name for atlas in self._shared)}
+        names = (
+            [name for name in found if name not in taken]
+            if self._is_default
+            else self._native_names
+        )
+        chosen = [*self._shared, *(atlases.native_atlas(name, *found[name]) for name in names)]
+        templates = {a.template.space: a.template for a in chosen if a.template} | self._spaces
+        notes = []
+        if templates and min(scan.grid.shape) < _FEWEST_SLICES:
+            notes.append(f"The scan has too few slices to be registered to {', '.join(templates)}.")
+            if not self._is_default or self._spaces:
+                raise DataError(f"{scan.runs[0].path}: {notes[0]} Use labels in its own space.")
+            chosen, templates = [atlas for atlas in chosen if not atlas.template], {}
+        lesion = find_mask(self._derivatives, scan.entities, "lesion", ("dwi", "anat"))
+        if lesion:
+            read_on_grid(lesion, scan.grid)
+        return AnatomyPlan(True, chosen, templates, list(self._spaces), lesion, notes)
+
+    def _native(self, entities: Entities) -> dict[str, tuple[Path, Path]]:
+        return atlases.native_atlas_files(self._derivatives, entities)

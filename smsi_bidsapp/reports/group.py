@@ -1,0 +1,301 @@
+"""The sections of the group report."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.analysis.comparison import Groups
+from smsi_bidsapp.analysis.growth import Growth
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.cohort import Cohort, Measure
+from smsi_bidsapp.reports.charts import as_figure, literal, new_chart
+from smsi_bidsapp.reports.citations import OPENING
+from smsi_bidsapp.reports.regions import headline_label
+from smsi_bidsapp.reports.sections import Figure, Section, Table, shown
+
+Results = list[tuple[int, dict[str, Any]]]
+_PANELS, _LISTED, _MOST_REGIONS, _MOST_MAPS, _MOST_DOTS = 9, 25, 80, 30, 400
+
+
+def map_label(measure: Measure) -> str:
+    return headline_label(measure.model, measure.param) or f"{measure.model} {measure.param}"
+
+
+def _title(measure: Measure) -> str:
+    return literal(f"{map_label(measure)}\n{measure.name[:36]}")
+
+
+def _shown_first(measures: Sequence[Measure]) -> list[int]:
+    """The headline maps, or all if there is none of those."""
+    chosen = [i for i, m in enumerate(measures) if headline_label(m.model, m.param)]
+    return chosen or list(range(len(measures)))
+
+
+def cohort_section(
+    cohort: Cohort, quality: list[dict[str, Any]], left_out: list[tuple[str, str]]
+) -> Section:
+    members, flagged = cohort.members, [row["source"] for row in quality if row["outlier"]]
+    columns = {
+        "source": "Scan",
+        "snr_b0": "SNR",
+        "mean_fd": "Mean FD (mm)",
+        "outlier_slices": "Outlier slices",
+        "outlier_reasons": "Outlying in",
+    }
+    rows = [[_rounded(row.get(key)) for key in columns] for row in quality]
+    links = {member.source: f"sub-{member.subject}.html" for member in members}
+    section = Section(
+        "Subjects",
+        tables=[
+            Table.of(
+                "Scans and their reports",
+                list(columns.values()),
+                rows,
+                links=links,
+                folded=len(rows) > 60,
+            )
+        ],
+        summary={
+            "Subjects": f"{len({m.subject for m in members}):,}, with {len(members):,} scans",
+            "Measures": f"{len(cohort.measures):,}",
+        },
+    )
+    for name in dict.fromkeys(name for member in members for name in member.settings):
+        counts = Counter(member.settings[name] for member in members if name in member.settings)
+        if len(counts) > 1:
+            usual = counts.most_common(1)[0][0]
+            others = [m.source for m in members if m.settings.get(name, usual) != usual]
+            section.warnings.append(
+                f"Scans differ in {name.replace('_', ' ')}, which can pass for biology: "
+                f"{_some(others)} against the rest."
+            )
+            section.tables.append(
+                Table.of(
+                    f"Differences in {name}",
+                    ["Value", "Scans"],
+                    counts.most_common(_LISTED),
+                    folded=True,
+                )
+            )
+    if flagged:
+        section.warnings.append(f"Outlying, and still included: {_some(flagged)}.")
+    if left_out:
+        section.warnings.append(f"Left out in whole or in part: {_some(list(dict(left_out)))}.")
+        section.tables.insert(
+            0, Table.of("Left out", ["Who", "Why"], left_out, folded=len(left_out) > 60)
+        )
+    return section
+
+
+def overview_section(cohort: Cohort, results: Results) -> Section:
+    """Regions by maps: the first comparison's effect sizes, or else each region's mean."""
+    section, chosen = Section("Overview", methods=[OPENING]), _shown_first(cohort.measures)
+    known = np.isfinite(cohort.means)
+    values = np.where(known, cohort.means, 0).sum(axis=0) / np.where(
+        known.any(axis=0), known.sum(axis=0), np.nan
+    )
+    caption, stars = (
+        "Each region's mean, in standard deviations of that map over the regions.",
+        set(),
+    )
+    if results:
+        first = results[: len(cohort.measures)]
+        values = np.array([result["effect_size"] for _, result in first])
+        stars = {index for index, result in first if result["q"] < 0.05}
+        caption = "Hedges' g of {group_b} less {group_a}. Dots mark q < 0.05.".format(**first[0][1])
+    for atlas in dict.fromkeys(measure.atlas for measure in cohort.measures):
+        if own := [index for index in chosen if cohort.measures[index].atlas == atlas]:
+            section.figures.append(
+                _heat_map(cohort, own, values, stars, not results, f"Regions: {atlas}", caption)
+            )
+    if not results:
+        canvas, axes = new_chart(min(len(chosen), 6), columns=3)
+        for axis, index in zip(axes, chosen[:: max(len(chosen) // 6, 1)], strict=False):
+            _boxes(axis, {"all": cohort.means[:, index]}, cohort.measures[index])
+        section.figures.append(as_figure(canvas, "Spread over scans"))
+    return section
+
+
+def comparison_section(
+    cohort: Cohort, groups: Groups, results: Results, covariates: Sequence[str]
+) -> Section:
+    ranked = sorted(
+        (pair for pair in results if np.isfinite(pair[1]["p"])), key=lambda pair: pair[1]["p"]
+    )
+    found, sizes = sum(result["q"] < 0.05 for _, result in ranked), Counter(groups.levels.tolist())
+    adjusted = f", adjusting for {', '.join(covariates)}" if covariates else ""
+    sentence = (
+        f"Groups were compared in pairs by ANCOVA{adjusted}, with one value per subject and the "
+        "false discovery rate controlled over all comparisons."
+    )
+    section = Section(
+        "Comparison",
+        text=[sentence],
+        methods=[sentence],
+        summary={
+            "Groups": ", ".join(f"{level} ({size})" for level, size in sorted(sizes.items())),
+            "Differences": f"{found:,} of {len(ranked):,} at q < 0.05",
+        },
+    )
+    if any(result["design"] == "paired" for _, result in ranked):
+        section.text.append(
+            "Where most subjects are in both groups, the test is of their own changes."
+        )
+    elif both := [s for s, n in Counter(groups.subjects.tolist()).items() if n > 1]:
+        section.warnings.append(
+            f"In two groups, and so left out of that comparison: {_some(both)}."
+        )
+    if not ranked:
+        section.warnings.append(
+            "Nothing could be tested: too few subjects, or a covariate fixes the group."
+        )
+        return section
+    rows = [
+        [
+            m.name,
+            map_label(m),
+            f"{r['group_b']} − {r['group_a']}",
+            _interval(r["difference"], r["ci_low"], r["ci_high"]),
+            r["effect_size"],
+            r["q"],
+        ]
+        for index, r in ranked[:_LISTED]
+        for m in [cohort.measures[index]]
+    ]
+    section.tables.append(
+        Table.of(
+            "Smallest p-values", ["Region", "Map", "Groups", "Difference (95% CI)", "g", "q"], rows
+        )
+    )
+    headline = set(_shown_first(cohort.measures))
+    drawn = list(dict.fromkeys(index for index, _ in ranked if index in headline))[:_PANELS] or [
+        ranked[0][0]
+    ]
+    canvas, axes = new_chart(len(drawn), columns=3)
+    for axis, index in zip(axes, drawn, strict=True):
+        _boxes(
+            axis,
+            {level: groups.values[groups.levels == level, index] for level in sorted(sizes)},
+            cohort.measures[index],
+        )
+    section.figures.append(
+        as_figure(canvas, "Largest differences", "Unadjusted values, chosen by their p-values.")
+    )
+    return section
+
+
+def growth_section(
+    cohort: Cohort, ages: Array, values: Array, fits: list[Growth], column: str
+) -> Section:
+    determined = [index for index, fit in enumerate(fits) if fit.status == "ok"]
+    sentence = f"A·exp(−t/τ) + B was fitted against {column}, with sessions clustered by subject"
+    section = Section(
+        "Growth",
+        text=[f"{sentence}. τ is in the units of {column}."],
+        methods=[f"{sentence} [@liao2024]."],
+        summary={
+            "Growth curves": f"{len(determined):,} of {len(fits):,} are determined by the data"
+        },
+        tables=[
+            Table.of(
+                "Outcomes", ["Status", "Measures"], Counter(f.status for f in fits).most_common()
+            )
+        ],
+    )
+    drawn = sorted(_shown_first(cohort.measures), key=lambda i: -np.nan_to_num(fits[i].r_squared))[
+        :_PANELS
+    ]
+    canvas, axes = new_chart(len(drawn), columns=3, height=3)
+    for axis, index in zip(axes, drawn, strict=True):
+        fit, step = fits[index], 1 + len(ages) // _MOST_DOTS
+        axis.plot(ages[::step], values[::step, index], ".", alpha=0.6)
+        label = (
+            f"τ = {_interval(fit.tau, fit.tau_ci_low, fit.tau_ci_high)}"
+            if fit.status == "ok"
+            else "undetermined"
+        )
+        if fit.status == "ok":
+            times = np.linspace(ages.min(), ages.max(), 100)
+            axis.plot(times, fit.a * np.exp(-times / fit.tau) + fit.b)
+        axis.set_title(f"{_title(cohort.measures[index])}\n{label}", size=9)
+        axis.set_xlabel(literal(column))
+    section.figures.append(as_figure(canvas, "Growth curves", "The best fits; growth.tsv has all."))
+    return section
+
+
+def lesion_section(rows: list[dict[str, Any]]) -> Section:
+    cells = [
+        [
+            label,
+            row["n_subjects"],
+            _interval(row["percent_change"], row["ci_low"], row["ci_high"]),
+            row["p"],
+        ]
+        for row in rows
+        if (label := headline_label(row["model"], row["param"]))
+    ]
+    columns = ["Map", "Subjects", "Change in % (95% CI)", "p"]
+    return Section("Lesions", tables=[Table.of("Against the mirrored region", columns, cells)])
+
+
+def _heat_map(
+    cohort: Cohort,
+    chosen: list[int],
+    values: Array,
+    stars: set[int],
+    standardise: bool,
+    title: str,
+    caption: str,
+) -> Figure:
+    measures = {index: cohort.measures[index] for index in chosen}
+    regions = list(dict.fromkeys((m.region, m.name) for m in measures.values()))[:_MOST_REGIONS]
+    maps = list(dict.fromkeys(map(map_label, measures.values())))[:_MOST_MAPS]
+    matrix, dots = np.ma.masked_all((len(regions), len(maps))), []
+    for index, measure in measures.items():
+        if (
+            (measure.region, measure.name) in regions
+            and map_label(measure) in maps
+            and np.isfinite(values[index])
+        ):
+            place = regions.index((measure.region, measure.name)), maps.index(map_label(measure))
+            matrix[place] = values[index]
+            dots += [place] * (index in stars)
+    if standardise:
+        matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
+    canvas, (axis,) = new_chart(width=4 + 0.22 * len(maps), height=1.7 + 0.17 * len(regions))
+    canvas.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-3, vmax=3, aspect="auto"))
+    axis.plot(
+        *np.reshape(dots, (-1, 2)).T[::-1], ".", color="gold", markeredgecolor="k", markersize=9
+    )
+    axis.set_xticks(range(len(maps)), list(map(literal, maps)), rotation=60, ha="right", size=7)
+    axis.set_yticks(range(len(regions)), [literal(name[:42]) for _, name in regions], size=7)
+    return as_figure(canvas, title, caption)
+
+
+def _boxes(axis: Any, samples: dict[str, Array], measure: Measure) -> None:
+    known = [values[np.isfinite(values)] for values in samples.values()]
+    axis.boxplot(
+        known, tick_labels=[literal(name[:14]) for name in samples], showfliers=False, widths=0.5
+    )
+    for place, values in enumerate(known, start=1):
+        some = values[:: 1 + len(values) // _MOST_DOTS]
+        axis.plot(place + np.linspace(-0.15, 0.15, len(some)), some, ".", alpha=0.6)
+    axis.set_title(_title(measure), size=9)
+    axis.set_ylabel(literal(measure.unit) * (measure.unit != "unitless"))
+
+
+def _interval(value: float | None, low: float, high: float) -> str:
+    return f"{shown(value)} ({shown(low)} to {shown(high)})"
+
+
+def _rounded(text: Any) -> Any:
+    try:
+        return float(text)
+    except (TypeError, ValueError):
+        return text
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
