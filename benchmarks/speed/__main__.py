@@ -1,4 +1,4 @@
-from benchmarks.speed import estimators, nonlinear, preprocessing
+from benchmarks.speed import estimators, nonlinear, preprocessing, tracking
 from benchmarks.tables import main
 
 main(
@@ -8,6 +8,7 @@ main(
         nonlinear.against_scipy,
         preprocessing.denoising,
         preprocessing.unringing_and_motion,
+        tracking.tracking,
     ],
     "performance.md",
 )

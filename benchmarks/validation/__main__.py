@@ -1,5 +1,14 @@
 from benchmarks.tables import main
-from benchmarks.validation import bootstrap, diamond, motion, regions, rotinv, smsi, standard_model
+from benchmarks.validation import (
+    bootstrap,
+    diamond,
+    motion,
+    regions,
+    rotinv,
+    smsi,
+    standard_model,
+    tracts,
+)
 
 main(
     [
@@ -10,6 +19,7 @@ main(
         *bootstrap.CASES,
         *motion.CASES,
         *regions.CASES,
+        *tracts.CASES,
     ],
     "validation.md",
 )

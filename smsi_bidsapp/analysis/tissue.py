@@ -5,7 +5,7 @@ import numpy as np
 from smsi_bidsapp.core.types import Array
 
 TISSUES = {1: "White matter", 2: "Grey matter", 3: "CSF"}
-WHITE_MATTER = 1
+WHITE_MATTER, CSF = 1, 3
 _WHITE_FA = 0.2
 
 

@@ -33,6 +33,14 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         recipe = recipe.with_models(arguments.models)
     if arguments.bootstrap is not None:
         recipe = recipe.with_bootstrap(arguments.bootstrap)
+    if arguments.tractography:
+        recipe = recipe.with_tractography(True)
+    if arguments.streamlines:
+        recipe = recipe.with_options("tractography", {"count": arguments.streamlines})
+    if (arguments.streamlines or arguments.model_bundles) and not recipe.tractography:
+        raise UsageError("--streamlines and --model-bundles need --tractography.")
+    if arguments.bundle_space and not arguments.model_bundles:
+        raise UsageError("--bundle-space needs --model-bundles.")
     steps = {step.name: method for step in STEP_FLAGS if (method := getattr(arguments, step.name))}
     processors = arguments.nprocs or available_processors()
     filter_file = arguments.bids_filter_file
@@ -50,6 +58,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         recipe=recipe.with_steps(steps),
         atlases=tuple(arguments.atlases),
         output_spaces=tuple(arguments.output_spaces),
+        model_bundles=tuple(arguments.model_bundles),
+        model_space=arguments.bundle_space,
         b0_threshold=arguments.b0_threshold,
         preprocessed=arguments.preprocessed,
         seed=arguments.random_seed,

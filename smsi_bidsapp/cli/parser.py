@@ -35,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection(parser.add_argument_group("choosing data"))
     _add_processing(parser.add_argument_group("processing (flags override the recipe)"))
     _add_regions(parser.add_argument_group("regions"))
+    _add_tracts(parser.add_argument_group("tractography"))
     _add_group(parser.add_argument_group("group level (columns of participants.tsv)"))
     _add_running(parser.add_argument_group("running"))
     return parser
@@ -83,6 +84,19 @@ def _add_regions(group: argparse._ArgumentGroup) -> None:
               "in the scan's space that -d supplies)")
     _add_list(group, "--output-spaces", metavar="SPACE",
               help="also write scalar maps in JHU, or TemplateFlow's TEMPLATE[:cohort-C][:res-R]")
+
+
+def _add_tracts(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--tractography", action="store_true",
+                       help="track, select bundles, and give every map's profile along them")
+    group.add_argument("--streamlines", type=at_least(1), metavar="N",
+                       help="streamlines in the whole brain (default: 20000)")
+    group.add_argument("--model-bundles", nargs="+", action="extend", default=[], type=absolute,
+                       metavar="PATH", help=".trk, .tck or .trx files, or folders of them, for "
+                       "RecoBundles to find in each scan")
+    group.add_argument("--bundle-space", metavar="SPACE",
+                       help="where the model bundles lie: JHU, a TemplateFlow template, or dwi "
+                       "for the scan's own (default: the first template in use, else dwi)")
 
 
 def _add_group(group: argparse._ArgumentGroup) -> None:

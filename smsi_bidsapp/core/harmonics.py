@@ -10,6 +10,10 @@ def coefficient_count(order: int) -> int:
     return (order + 1) * (order + 2) // 2
 
 
+def order_of(count: int) -> int:
+    return round((np.sqrt(8 * count + 1) - 3) / 2)
+
+
 def band(degree: int) -> slice:
     """Where the coefficients of one degree sit."""
     return slice(coefficient_count(degree) - 2 * degree - 1, coefficient_count(degree))

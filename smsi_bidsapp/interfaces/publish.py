@@ -81,11 +81,11 @@ class SubjectReport(SimpleInterface):
 
 
 def _earlier_maps(folder: Path, source: str, current: set[str]) -> list[str]:
-    prefix = f"{source}_model-"
-    names = {path.name for path in folder.iterdir() if path.name.startswith(prefix)} - current
-    models = sorted({name.removeprefix(prefix).partition("_")[0] for name in names})
+    prefixes = (f"{source}_model-", f"{source}_bundle-")
+    names = {path.name for path in folder.iterdir() if path.name.startswith(prefixes)} - current
+    models = sorted({name[len(source) + 1 :].split("_")[0].partition("-")[2] for name in names})
     warning = (
-        f"The folder also holds maps of {', '.join(models)} from an earlier run. They were kept, "
-        "and this report and the tables do not cover them."
+        f"The folder also holds results for {', '.join(models)} from an earlier run. They were "
+        "kept, and this report and the tables do not cover them."
     )
     return [warning] if models else []

@@ -1,5 +1,6 @@
 """Tab-separated tables."""
 
+import codecs
 import csv
 import io
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import write_text
+from smsi_bidsapp.io.atomic import atomic_file
 from smsi_bidsapp.io.text import read_text
 
 MISSING = "n/a"
@@ -45,14 +46,16 @@ def is_number(text: str) -> bool:
 def write_table(
     path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
 ) -> Path:
-    """Without `columns`, every key of any row is one."""
-    rows = list(rows)
-    names = list(columns or dict.fromkeys(key for row in rows for key in row))
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(map(cell_text, names))
-    writer.writerows([cell_text(row.get(name)) for name in names] for row in rows)
-    return write_text(path, text.getvalue())
+    """Without `columns`, every key of any row is one; with them, rows are written as they come."""
+    if not columns:
+        rows = list(rows)
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+    with atomic_file(path) as stream:
+        text = codecs.getwriter("utf-8")(stream, "backslashreplace")
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(cell_text, columns))
+        writer.writerows([cell_text(row.get(name)) for name in columns] for row in rows)
+    return path
 
 
 @dataclass(frozen=True)

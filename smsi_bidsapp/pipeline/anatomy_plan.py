@@ -10,6 +10,7 @@ from smsi_bidsapp.io.datasets import Dataset, find_mask
 from smsi_bidsapp.io.images import read_on_grid
 from smsi_bidsapp.io.names import Entities, split_name
 from smsi_bidsapp.io.scans import Scan
+from smsi_bidsapp.io.tractograms import find_model_bundles
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.pipeline.settings import Settings
 
@@ -20,7 +21,10 @@ _NATIVE_SPACES = ("dwi", "native", "orig", "anat", "ACPC", "T1w")
 
 @dataclass(frozen=True)
 class AnatomyPlan:
-    """`templates` are registered to; maps are written in those of `spaces`."""
+    """`templates` are registered to; maps are written in those of `spaces`.
+
+    `model_space` is the template that `model_bundles` lie in, or None for the scan's own space.
+    """
 
     has_regions: bool = False
     atlases: list[Atlas] = field(default_factory=list)
@@ -28,6 +32,8 @@ class AnatomyPlan:
     spaces: list[str] = field(default_factory=list)
     lesion: Path | None = None
     notes: list[str] = field(default_factory=list)
+    model_bundles: dict[str, Path] = field(default_factory=dict)
+    model_space: str | None = None
 
 
 class AnatomyPlanner:
@@ -55,6 +61,12 @@ class AnatomyPlanner:
         self._spaces = {
             t.space: t for t in (atlases.find_template(s, self._shared) for s in spaces)
         }
+        self._models, self._model_template = find_model_bundles(settings.model_bundles), None
+        if self._models and settings.model_space is None:
+            in_use = [*(a.template for a in self._shared if a.template), *self._spaces.values()]
+            self._model_template = next(iter(in_use), None)
+        elif settings.model_space and settings.model_space not in _NATIVE_SPACES:
+            self._model_template = atlases.find_template(settings.model_space, self._shared)
 
     def for_scan(self, scan: Scan) -> AnatomyPlan:
         try:
@@ -74,16 +86,25 @@ class AnatomyPlanner:
         )
         chosen = [*self._shared, *(atlases.native_atlas(name, *found[name]) for name in names)]
         templates = {a.template.space: a.template for a in chosen if a.template} | self._spaces
-        notes = []
+        model_space, notes = None, []
+        if self._model_template:
+            model_space = self._model_template.space
+            templates.setdefault(model_space, self._model_template)
+        if self._models:
+            notes.append(
+                f"Model bundles are taken to lie in the space of {model_space or 'the scan'}."
+            )
         if templates and min(scan.grid.shape) < _FEWEST_SLICES:
             notes.append(f"The scan has too few slices to be registered to {', '.join(templates)}.")
-            if not self._is_default or self._spaces:
-                raise DataError(f"{scan.runs[0].path}: {notes[0]} Use labels in its own space.")
+            if not self._is_default or self._spaces or model_space:
+                raise DataError(f"{scan.runs[0].path}: {notes[-1]} Use labels in its own space.")
             chosen, templates = [atlas for atlas in chosen if not atlas.template], {}
         lesion = find_mask(self._derivatives, scan.entities, "lesion", ("dwi", "anat"))
         if lesion:
             read_on_grid(lesion, scan.grid)
-        return AnatomyPlan(True, chosen, templates, list(self._spaces), lesion, notes)
+        return AnatomyPlan(
+            True, chosen, templates, list(self._spaces), lesion, notes, self._models, model_space
+        )
 
     def _native(self, entities: Entities) -> dict[str, tuple[Path, Path]]:
         return atlases.native_atlas_files(self._derivatives, entities)

@@ -40,6 +40,17 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
         costs["regions"] = Cost(1 + 1e-7 * brain * per_map, PROGRAM_GB + 30 * image / volumes)
     costs |= {f"register_{s}": Cost(15, 0.7 + 30 * image / volumes) for s in plan.anatomy.templates}
     costs |= {f"resample_{s}": Cost(0.2 * per_map, 1.0) for s in plan.anatomy.spaces}
+    if plan.tracts:
+        options, bundles = (
+            plan.tracts.options,
+            5 * bool(plan.tracts.atlas) + len(plan.anatomy.model_bundles),
+        )
+        lines = options["count"] + bundles * options["bundle_count"]
+        seconds = 5 + 2 * bundles + 1e-3 * lines + 4e-4 * brain * (options["method"] == "csd")
+        along = 4e-7 * (
+            options["count"] * (30 + per_map) + bundles * options["bundle_count"] * per_map
+        )
+        costs["tractography"] = Cost(seconds, masked + 100 * image / volumes + along)
     if plan.standard_estimators:
         costs["protocol"] = Cost(4, PROGRAM_GB + 0.1)
     if len(plan.standard_estimators) > 1:

@@ -51,6 +51,10 @@ def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:
             ] * plan.anatomy.has_regions
             lines.append(f"  regions: {', '.join(names) or 'none'}")
         lines.append(f"  estimators: {', '.join(plan.estimators)}")
+        if plan.tracts:
+            lines.append(
+                "  tractography: {count:,} streamlines on {method}".format(**plan.tracts.options)
+            )
         lines += [f"  skipped {name}: {_without_scan(why)}" for name, why in plan.skipped.items()]
         lines += [f"  note: {note}" for note in plan.notes]
     if in_full and subject.scans:

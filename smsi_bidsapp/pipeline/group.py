@@ -18,7 +18,9 @@ from smsi_bidsapp.io.cohort import Cohort, Member, read_cohort, write_joined_sta
 from smsi_bidsapp.io.dataset_view import subjects_of
 from smsi_bidsapp.io.output_dataset import STATS_COLUMNS, require_ours, require_separate
 from smsi_bidsapp.io.participants import Variables
+from smsi_bidsapp.io.profiles import read_profiles
 from smsi_bidsapp.io.tables import as_number, write_table
+from smsi_bidsapp.pipeline.group_profiles import COMPARED, JOINED, summarise_profiles
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.reports import group as report
 from smsi_bidsapp.reports.page import write_page
@@ -48,6 +50,8 @@ def run_group(settings: Settings, questions: Questions, *, dry_run: bool = False
     variables = Variables(settings.bids_dir, [(m.subject, m.session) for m in cohort.members])
     left_out = _left_out(settings, cohort, variables)
     groups = _groups(cohort, variables, questions, left_out) if questions.compare else None
+    profiles = read_profiles(cohort.members)
+    left_out += [(name, f"is damaged: {why}") for name, why in profiles.left_out.items()]
     ages = variables.numbers(questions.growth) if questions.growth else None
     for member in (
         cohort.members[i] for i in ([] if ages is None else np.flatnonzero(np.isnan(ages)))
@@ -84,6 +88,10 @@ def run_group(settings: Settings, questions: Questions, *, dry_run: bool = False
             write_table(folder / "lesion.tsv", lesions)
             sections.append(report.lesion_section(lesions))
             written.add("lesion.tsv")
+        if profiles.measures:
+            along = _groups(profiles, variables, questions, []) if groups else None
+            sections.append(summarise_profiles(profiles, along, folder))
+            written |= {JOINED, COMPARED} if groups else {JOINED}
     summary = report.cohort_section(cohort, quality, left_out)
     if earlier := sorted({path.name for path in folder.glob("*.tsv")} - written):
         summary.warnings.append(f"group/ also holds {', '.join(earlier)} from an earlier run.")

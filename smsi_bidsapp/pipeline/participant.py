@@ -54,7 +54,9 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
             (fits, assessment, [("outputnode.sections", "inputnode.fits")]),
         ])  # fmt: skip
     if plan.anatomy.has_regions:
-        anatomy = init_anatomy_wf(plan, options=settings.recipe.analysis_options("regions"))
+        anatomy = init_anatomy_wf(
+            plan, options=settings.recipe.analysis_options("regions"), threads=settings.threads
+        )
         parts.append((anatomy, "outputnode.sections"))
         workflow.connect([
             (reference, anatomy, [("series", "inputnode.series")]),

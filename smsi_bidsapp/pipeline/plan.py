@@ -16,6 +16,7 @@ from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan, AnatomyPlanner
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.settings import Settings
+from smsi_bidsapp.pipeline.tracts_plan import TractsPlan, plan_tracts
 from smsi_bidsapp.preprocess.motion import FEWEST_SLICES
 from smsi_bidsapp.preprocess.noise import has_spare_volumes
 from smsi_bidsapp.preprocess.ringing import SHORTEST_LINE
@@ -35,6 +36,7 @@ class ScanPlan:
     notes: list[str]
     brain_voxels: int
     anatomy: AnatomyPlan
+    tracts: TractsPlan | None
     resamplings: int
     seed: int
 
@@ -129,6 +131,12 @@ def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Set
         raise DataError(
             f"tissue weighting of {scan.source} needs noddi or diamond among its estimators."
         )
+    tracts = None
+    if recipe.tractography and estimators:
+        tracts = plan_tracts(
+            scan.acquisition, estimators, anatomy, recipe.analysis_options("tractography")
+        )
+        notes += tracts.notes
     return ScanPlan(
         scan=scan,
         dataset=dataset,
@@ -137,6 +145,7 @@ def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Set
         skipped=skipped,
         notes=[*scan.notes, *notes, *anatomy.notes],
         anatomy=anatomy,
+        tracts=tracts,
         brain_voxels=_brain_voxels(scan),
         resamplings=recipe.bootstrap,
         seed=settings.seed or 0,

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from smsi_bidsapp.analysis.regions import REGION_OPTIONS
+from smsi_bidsapp.analysis.tracts.tracking import TRACKING_OPTIONS
 from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.io.text import read_text
 from smsi_bidsapp.models import estimator_named
@@ -34,9 +35,10 @@ STEPS = (
         "motion", "affine", "Correction of motion and eddy currents", choices=("affine", "none")
     ),
 )
-ANALYSIS_OPTIONS = {"regions": REGION_OPTIONS}
+ANALYSIS_OPTIONS = {"regions": REGION_OPTIONS, "tractography": TRACKING_OPTIONS}
+_TRACTOGRAPHY = Option("tractography", False, "Whether to track")
 _BOOTSTRAP = Option("bootstrap", 0, "Resamplings", choices=("0",), bounds=(2, 10_000), integer=True)
-_KEYS = ("format", "description", "models", "bootstrap", "steps", "options")
+_KEYS = ("format", "description", "models", "bootstrap", "tractography", "steps", "options")
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Recipe:
     description: str = ""
     models: tuple[str, ...] | None = None
     bootstrap: int = 0
+    tractography: bool = False
     steps: Mapping[str, str] = field(default_factory=lambda: resolve_options("steps", STEPS, {}))
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
@@ -58,6 +61,9 @@ class Recipe:
 
     def with_bootstrap(self, count: Any) -> "Recipe":
         return replace(self, bootstrap=int(_BOOTSTRAP.parse(count)))
+
+    def with_tractography(self, wanted: Any) -> "Recipe":
+        return replace(self, tractography=_TRACTOGRAPHY.parse(wanted))
 
     def with_steps(self, steps: Mapping[str, Any]) -> "Recipe":
         return replace(self, steps=resolve_options("steps", STEPS, {**self.steps, **steps}))
@@ -121,6 +127,7 @@ def _parse(name: str, content: dict[str, Any]) -> Recipe:
         raise UsageError(f"{unknown[0]!r} is not one of its keys, which are {', '.join(_KEYS)}.")
     recipe = Recipe(name, str(content.get("description", "")))
     recipe = recipe.with_bootstrap(content.get("bootstrap", 0))
+    recipe = recipe.with_tractography(content.get("tractography", False))
     models = content.get("models", "auto")
     if models != "auto":
         if not isinstance(models, list) or not models:

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -80,7 +81,8 @@ def _work(node: Any, sender: Connection) -> None:
         with suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     try:
-        node.run()
+        # If the parent ever used OpenMP, this thread would wait for workers that fork left behind.
+        ThreadPoolExecutor(1).submit(node.run).result()
         sender.send(None)
     except BaseException:
         sender.send([format_exc()])

@@ -18,6 +18,8 @@ class Settings:
     recipe: Recipe
     atlases: tuple[str, ...]
     output_spaces: tuple[str, ...]
+    model_bundles: tuple[Path, ...]
+    model_space: str | None
     b0_threshold: float
     preprocessed: bool
     seed: int | None

@@ -69,7 +69,7 @@ class Slices:
         ])  # fmt: skip
 
     def parameter(self, values: Array, parameter: Parameter) -> Figure:
-        unit = _unit(parameter)
+        unit = unit_of(parameter)
         colours = "magma" if parameter.name == "nrmse" else "viridis"
         return self.scalar(
             values, parameter.label, parameter.description, parameter.display, unit, colours,
@@ -83,8 +83,8 @@ class Slices:
         strip = np.hstack(
             [self._panel(apply_orientation(m, self._orientation), axis, index, 1) for m in masked]
         )
-        png, scale = _coloured(
-            strip, ~np.isneginf(strip), parameter.display, _unit(parameter), "viridis"
+        png, scale = coloured(
+            strip, ~np.isneginf(strip), parameter.display, unit_of(parameter), "viridis"
         )
         return Figure(parameter.label, png, "", scale)
 
@@ -99,7 +99,7 @@ class Slices:
         *,
         folded: bool = False,
     ) -> Figure:
-        png, scale = _coloured(self.strip(values), self.strip(self._mask), limits, unit, colours)
+        png, scale = coloured(self.strip(values), self.strip(self._mask), limits, unit, colours)
         return Figure(title, png, caption, scale, folded=folded)
 
     def directions(
@@ -136,11 +136,11 @@ class Slices:
         return panel.swapaxes(0, 1)[::-1]
 
 
-def _unit(parameter: Parameter) -> str:
+def unit_of(parameter: Parameter) -> str:
     return "" if parameter.unit == UNITLESS else parameter.unit
 
 
-def _coloured(
+def coloured(
     strip: Array, inside: Array, limits: tuple[float, float], unit: str, colours: str
 ) -> tuple[str, dict[str, Any]]:
     """The picture and its colour bar."""

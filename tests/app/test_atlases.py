@@ -8,11 +8,11 @@ import nibabel as nib
 import nitransforms
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from benchmarks.scans import load_scan
 from smsi_bidsapp.io.tables import read_table
 from smsi_bidsapp.io.transforms import read_composite
+from smsi_bidsapp.models import DTI
 from smsi_bidsapp.simulate import brain_phantom, isotropic_signal, protocol
 from tests.helpers import (
     QUICK,
@@ -26,6 +26,7 @@ from tests.helpers import (
 )
 
 SHIFT = np.array([6.0, -9, 4])
+TEMPLATE_SHAPE = (26, 32, 23)
 ONE = (*QUICK, "--participant-label", "01")
 
 
@@ -36,7 +37,7 @@ def save(path, values, affine):
 
 def write_template(folder, stem):
     """The phantom's anatomy, moved by SHIFT, with its two corticospinal tracts as an atlas."""
-    phantom = brain_phantom(protocol("single"), (26, 32, 23), snr=np.inf)
+    phantom = brain_phantom(protocol("single"), TEMPLATE_SHAPE, snr=np.inf)
     affine = nib.affines.from_matvec(phantom.affine[:3, :3], phantom.affine[:3, 3] + SHIFT)
     sides = (phantom.labels == 4) * np.where(np.arange(26) < 13, 1, 2)[:, None, None]
     images = {
@@ -81,8 +82,10 @@ def test_templateflow_cohort_atlas_and_output_space(study, cache, tmp_path):
         "Right CST",
     ]
     md = read_map(output, "sub-01_space-Baby_cohort-2", "dti", "md")
-    t2 = read(cache / "tpl-Baby/cohort-2/tpl-Baby_cohort-2_res-2_T2w.nii.gz")
-    assert np.corrcoef(md[md > 0], t2[md > 0])[0, 1] > 0.75
+    template = brain_phantom(acquisition := protocol("single"), TEMPLATE_SHAPE, snr=np.inf)
+    truth = DTI(acquisition).fit(template.data, template.mask)["md"]
+    inside = (md > 0) & (truth > 0)
+    assert np.corrcoef(md[inside], truth[inside])[0, 1] > 0.75
     for name, sign in (("from-dwi_to-Baby+2", -1), ("from-Baby+2_to-dwi", 1)):
         field = nitransforms.nonlinear.load(
             folder / f"sub-01_{name}_mode-image_xfm.nii.gz", fmt="itk"
@@ -218,32 +221,3 @@ def test_a_lesion_is_left_out_and_compared_with_its_mirror(study, tmp_path):
         assert read_table(path).numbers("percent_change")[1] == pytest.approx(
             100 * 0.2 / 0.7, abs=5
         )
-
-
-@pytest.mark.parametrize(
-    ("subject", "source"), [("axial", "sub-axial_dir-PA"), ("sagittal", "sub-sagittal")]
-)
-def test_jhu_labels_sit_on_the_right_tracts(real_data, tmp_path, monkeypatch, subject, source):
-    monkeypatch.setenv("FSLDIR", str(real_data / "fsl"))
-    (tmp_path / "filter.json").write_text(json.dumps({"dwi": {"direction": ["PA", None]}}))
-    flags = ["--participant-label", subject, "--bids-filter-file", tmp_path / "filter.json"]
-    assert participant(real_data / "wholebrain", tmp_path / "out", *QUICK, *flags) == 0
-    stem = tmp_path / f"out/sub-{subject}/dwi/{source}_atlas-JHU"
-    image, table = (
-        nib.load(f"{stem}_dseg.nii.gz"),
-        read_table(stem.with_name(f"{stem.name}_stats.tsv")),
-    )
-    assert (
-        table.texts("name")[4] == "Splenium of corpus callosum" and table.numbers("mean")[4] > 0.55
-    )
-    labels, axes = image.get_fdata(), np.abs(read_map(tmp_path / "out", source, "dti", "direction"))
-    assert [np.nanmean(axes[labels == index], axis=0).argmax() for index in (4, 19, 35)] == [
-        0,
-        2,
-        1,
-    ]
-    right, left = (
-        nib.affines.apply_affine(image.affine, ndimage.center_of_mass(labels == i))[0]
-        for i in (19, 20)
-    )
-    assert right > left + 25

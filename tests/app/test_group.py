@@ -145,3 +145,21 @@ def test_the_report_says_who_differs_and_who_is_missing(cohort):
         all(text in page for text in said)
         and "\t=1+" not in (output / "group/stats.tsv").read_text()
     )
+
+
+def test_profiles_are_compared_node_by_node(cohort, rng):
+    output, values = cohort[1], rng.normal(0.5, 0.01, (COUNT, 100))
+    values[1::2, 40:50] -= 0.05
+    for index, own in enumerate(values):
+        lines = ["node\tx\ty\tz\tdti_fa", *(f"{n}\t0\t0\t0\t{x:.6f}" for n, x in enumerate(own))]
+        path = output / f"sub-{index:02d}/dwi/sub-{index:02d}_bundle-CC_profile.tsv"
+        path.write_text("\n".join(lines[:50] if index == COUNT - 1 else lines))
+    assert group(cohort, "--compare", "group") == 0
+    compare = read_table(output / "group/profile_compare.tsv")
+    expected = stats.ttest_ind(values[1:-1:2], values[::2]).pvalue
+    assert compare.numbers("p") == pytest.approx(expected, rel=1e-2)
+    assert compare.numbers("node")[compare.numbers("q") < 0.001].tolist() == list(range(40, 50))
+    joined = read_table(output / "group/profiles.tsv").numbers("dti_fa")
+    assert joined == pytest.approx(values[:-1].ravel(), abs=1e-5)
+    page = (output / "group.html").read_text()
+    assert "Tract profiles" in page and "sub-23_bundle-CC_profile.tsv" in page

@@ -1,0 +1,1 @@
+"""Streamlines, bundles, and the values of maps along them."""

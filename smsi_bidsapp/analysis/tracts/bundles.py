@@ -1,0 +1,85 @@
+"""Bundles, each oriented and with the knots that make its profile comparable between heads."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
+from smsi_bidsapp.core.types import Array
+
+NODES = 100
+_COARSE_NODES, _STRAY = 20, 3.0
+_AXES = (("left", "right"), ("back", "front"), ("bottom", "top"))
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """`knots` (streamlines, 2 or more) are indices of points that correspond in anatomy."""
+
+    name: str
+    title: str
+    streamlines: Streamlines
+    course: str
+    knots: Array | None = None
+
+    def profile(self, values: Array, quantiles: tuple[float, ...] = (0.5,)) -> Array:
+        """Quantiles over the streamlines of values at their points: (quantiles, NODES)."""
+        at_nodes = values[self.streamlines.node_points(NODES, self.knots)]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All-NaN")
+            return np.nanquantile(at_nodes, quantiles, axis=0)
+
+
+def without_strays(lines: Streamlines) -> Streamlines:
+    """Of oriented streamlines, those whose length and course are near the others'."""
+    if len(lines) < _COARSE_NODES:
+        return lines
+    courses = lines.points[lines.node_points(_COARSE_NODES)]
+    deviations = courses - np.median(courses, axis=0)
+    # A millimetre is added, so that a perfectly tight bundle keeps its edges.
+    spread = 1.4826 * np.median(np.abs(deviations), axis=0) + 1
+    distances = np.sqrt(np.mean((deviations / spread) ** 2, axis=(1, 2)))
+    excess = np.abs(lines.counts / np.median(lines.counts) - 1)
+    return lines.where((distances < _STRAY * np.median(distances)) & (excess < 0.5))
+
+
+def model_course(model: Streamlines) -> tuple[Streamlines, str]:
+    """A model bundle running up the axis along which its ends differ most, and that in words."""
+    model = oriented_like(model, _coarse(model)[np.argmax(model.counts)])
+    span = np.mean(model.points[model.last] - model.points[model.first], axis=0)
+    axis = int(np.argmax(np.abs(span)))
+    return model.flipped(np.full(len(model), span[axis] < 0)), " to ".join(_AXES[axis])
+
+
+def oriented_like(lines: Streamlines, reference: Array) -> Streamlines:
+    """Each streamline in the sense that follows a reference's points more closely."""
+    courses = lines.points[lines.node_points(len(reference))]
+    along, against = (
+        np.linalg.norm(courses - r, axis=2).sum(1) for r in (reference, reference[::-1])
+    )
+    return lines.flipped(against < along)
+
+
+def recognise(lines: Streamlines, model: Streamlines, seed: int = 0) -> Streamlines:
+    """RecoBundles (Garyfallidis et al. 2018), for an oriented model in the same space."""
+    from dipy.segment.bundles import RecoBundles
+    from dipy.tracking.streamline import Streamlines as Sequence
+
+    is_found = np.zeros(len(lines), dtype=bool)
+    reach = np.linalg.norm(np.ptp(model.points, axis=0)) / 10
+    if len(lines) > 1:
+        finder = RecoBundles(Sequence(list(lines)), greater_than=0, rng=np.random.default_rng(seed))
+        found = finder.recognize(
+            Sequence(list(model)),
+            model_clust_thr=min(reach / 4, 3),
+            reduction_thr=min(reach, 15),
+            pruning_thr=min(reach / 2, 8),
+            num_threads=1,
+        )[1]
+        is_found[np.asarray(found, dtype=int)] = True
+    return oriented_like(lines.where(is_found), _coarse(model).mean(axis=0))
+
+
+def _coarse(lines: Streamlines) -> Array:
+    return lines.points[lines.node_points(_COARSE_NODES)]

@@ -1,0 +1,175 @@
+"""The node that tracks, finds bundles and samples the maps along them."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from smsi_bidsapp.analysis.registration import sample
+from smsi_bidsapp.analysis.tissue import CSF
+from smsi_bidsapp.analysis.tracts.along import Sampler
+from smsi_bidsapp.analysis.tracts.anatomy import DEFINITIONS, Head
+from smsi_bidsapp.analysis.tracts.bundles import NODES, Bundle, model_course, recognise
+from smsi_bidsapp.analysis.tracts.csd import csd_fodfs, csd_shell
+from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
+from smsi_bidsapp.analysis.tracts.tracking import FodfTracker, PeakTracker, Tracker, fibrous_region
+from smsi_bidsapp.core.sampling import apply_matrix
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.interfaces.along_tracts import Sampled, sample_maps
+from smsi_bidsapp.interfaces.base import DELIVERED, Step
+from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
+from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
+from smsi_bidsapp.io.atlases import read_labels
+from smsi_bidsapp.io.atomic import write_json
+from smsi_bidsapp.io.maps import write_image
+from smsi_bidsapp.io.names import map_name
+from smsi_bidsapp.io.output_dataset import FORMAT_VERSION
+from smsi_bidsapp.io.series import Series
+from smsi_bidsapp.io.tables import write_table
+from smsi_bidsapp.io.tractograms import read_streamlines, write_streamlines
+from smsi_bidsapp.io.transforms import read_field
+from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.reports.tracts_section import FEWEST_STREAMLINES, tracts_section
+
+Candidates = Callable[[Array], Streamlines]
+
+
+class _TractographyInputs(FittedInputs):
+    options = traits.Dict(mandatory=True, desc="with the method resolved")
+    seed = traits.Int(0, usedefault=True)
+    regions = File(exists=True, mandatory=True, desc="the section of the regions' node")
+    atlas = traits.Dict(desc="the fields of the Atlas whose regions select the bundles")
+    model_names = traits.List(traits.Str)
+    model_files = traits.List(File(exists=True))
+    model_space = traits.Str(SCAN_SPACE, usedefault=True)
+    registration = File(exists=True, desc="the section of the node for the models' space")
+
+
+class Tractography(Step):
+    input_spec = _TractographyInputs
+
+    def work(self) -> Section:
+        series, options = self.series(), self.inputs.options
+        fitted, mask = FittedMaps(self.inputs, series.source), series.mask()
+        tracker = self._tracker(series, fitted)
+        shared = {
+            "min_length": options["min_length"],
+            "seed": self.inputs.seed,
+            "threads": self.inputs.threads,
+        }
+        whole = tracker.track(options["count"], **shared)
+
+        def candidates(seeds: Array) -> Streamlines:
+            return Streamlines.of(
+                [*whole, *tracker.track(options["bundle_count"], seeds=seeds, **shared)]
+            )
+
+        sought = [*self._by_atlas(series, candidates), *self._by_model(series, candidates)]
+        bundles = [bundle for bundle in sought if len(bundle.streamlines) >= FEWEST_STREAMLINES]
+        samplers = [
+            Sampler(s, mask, series.grid.affine) for s in (whole, *(b.streamlines for b in bundles))
+        ]
+        maps = list(sample_maps(fitted, samplers, all_for_first=options["maps"] == "all"))
+        about = {
+            "FormatVersion": FORMAT_VERSION,
+            "Sources": series.derived_from,
+            "Tracking": options | {"step": tracker.step, "seed": self.inputs.seed},
+        }
+        self._write(series.source, whole, maps, 0, about)
+        for index, bundle in enumerate(bundles, start=1):
+            name = f"{series.source}_bundle-{bundle.name}"
+            details = about | {"Description": bundle.title, "Orientation": bundle.course}
+            self._write(name, bundle.streamlines, maps, index, details)
+            _write_profile(self.delivered / f"{name}_profile", bundle, maps, index, details)
+        values = {
+            bundle.name: {own.key: (own.parameter, own.values[index]) for own in maps}
+            for index, bundle in enumerate(bundles, start=1)
+        }
+        return tracts_section(series, whole, sought, values, options, bool(self.inputs.model_files))
+
+    def _tracker(self, series: Series, fitted: FittedMaps) -> Tracker:
+        options, affine = self.inputs.options, series.grid.affine
+        if (method := options["method"]) == "diamond":
+            axes, ffa, fractions = (
+                fitted.read(method, p) for p in ("direction", "ffa", "fraction")
+            )
+            return PeakTracker(axes, ffa, fractions, affine, options["min_ffa"])
+        fa = np.nan_to_num(series.map("fa"))
+        region = fibrous_region(fa, series.map("tissue") == CSF, options["min_fa"])
+        if method != "csd":
+            return FodfTracker(fitted.read(method, "fod"), region, affine)
+        fod = csd_fodfs(series.acquisition, series.data(), fa, region)
+        sidecar = {
+            "Description": "Fibre ODF by constrained spherical deconvolution, in MRtrix3's basis",
+            "Units": "unitless",
+            "Sources": series.derived_from,
+            "Model": {"Name": "CSD", "BValue": csd_shell(series.acquisition).b},
+        }
+        write_image(
+            self.delivered / map_name(series.source, "csd", "fod"), fod, series.grid, sidecar
+        )
+        return FodfTracker(fod, region, affine)
+
+    def _by_atlas(self, series: Series, candidates: Candidates) -> Iterator[Bundle]:
+        if not (atlas := self.inputs.atlas):
+            return
+        folder = Path(self.inputs.regions).parent / DELIVERED
+        labels = read_labels(folder / f"{series.source}_atlas-{atlas['name']}_dseg.nii.gz")[0]
+        head = Head(labels, atlas["names"], series.mask(), series.grid.affine)
+        for definition in DEFINITIONS:
+            if definition.is_in(atlas["names"]) and definition.name not in self.inputs.model_names:
+                yield definition.select(head, candidates(definition.seeds(head)))
+
+    def _by_model(self, series: Series, candidates: Candidates) -> Iterator[Bundle]:
+        space, grid = self.inputs.model_space, series.grid
+        if self.inputs.registration:
+            field, template = read_field(
+                field_of(self.inputs.registration, series.source, SCAN_SPACE, space)
+            )
+        for name, path in zip(self.inputs.model_names, self.inputs.model_files, strict=True):
+            model, course = model_course(read_streamlines(path))
+            if self.inputs.registration:
+                moved = [
+                    sample(field[..., i], template.affine, model.points, 1, "nearest")
+                    for i in range(3)
+                ]
+                model = Streamlines(np.column_stack(moved).astype(np.float32), model.counts)
+            voxels = np.rint(apply_matrix(np.linalg.inv(grid.affine), model.points)).astype(int)
+            seeds = np.zeros(grid.shape, dtype=bool)
+            seeds[*voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T] = True
+            yield Bundle(name, name, recognise(candidates(seeds), model, self.inputs.seed), course)
+
+    def _write(
+        self, name: str, lines: Streamlines, maps: list[Sampled], index: int, about: dict[str, Any]
+    ) -> None:
+        kept, stem = (
+            [own for own in maps if own.values[index] is not None],
+            self.delivered / f"{name}_streamlines",
+        )
+        write_streamlines(
+            stem, lines, {own.key: own.values[index] for own in kept}, self.series().grid
+        )
+        write_json(Path(f"{stem}.json"), about | {"Count": len(lines), "Values": _described(kept)})
+
+
+def _write_profile(
+    stem: Path, bundle: Bundle, maps: list[Sampled], index: int, about: dict[str, Any]
+) -> None:
+    values = dict(zip("xyz", bundle.streamlines.points.T, strict=True))
+    values |= {own.key: own.values[index] for own in maps}
+    medians = {key: bundle.profile(own)[0] for key, own in values.items()}
+    rows = (
+        {"node": node} | {key: own[node] for key, own in medians.items()} for node in range(NODES)
+    )
+    write_table(Path(f"{stem}.tsv"), rows)
+    write_json(Path(f"{stem}.json"), about | {"Count": len(bundle.streamlines)} | _described(maps))
+
+
+def _described(maps: list[Sampled]) -> dict[str, Any]:
+    return {
+        own.key: {"LongName": p.label, "Description": p.description, "Units": p.unit}
+        for own in maps
+        for p in [own.parameter]
+    }

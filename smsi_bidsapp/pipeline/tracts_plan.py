@@ -1,0 +1,50 @@
+"""How a scan is tracked, and what selects its bundles."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from smsi_bidsapp.analysis.tracts.anatomy import DEFINITIONS
+from smsi_bidsapp.analysis.tracts.csd import csd_shell
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.io.atlases import Atlas
+from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan
+
+_FOLLOWED = ("diamond", "rotinv", "smi")
+
+
+@dataclass(frozen=True)
+class TractsPlan:
+    options: dict[str, Any]
+    atlas: Atlas | None
+    notes: list[str]
+
+
+def plan_tracts(
+    acquisition: Acquisition,
+    estimators: Collection[str],
+    anatomy: AnatomyPlan,
+    options: dict[str, Any],
+) -> TractsPlan:
+    if not anatomy.has_regions:
+        raise DataError(
+            f"tractography needs data that a tensor can be fitted to, not {acquisition}."
+        )
+    if (method := options["method"]) == "auto":
+        method = next((name for name in _FOLLOWED if name in estimators), "csd")
+    if method == "csd":
+        csd_shell(acquisition)
+    elif method not in estimators:
+        raise DataError(f"tractography.method={method} needs {method} among the fitted estimators.")
+
+    def bundles_in(atlas: Atlas) -> int:
+        return sum(definition.is_in(atlas.names) for definition in DEFINITIONS)
+
+    atlas, notes = max(filter(bundles_in, anatomy.atlases), key=bundles_in, default=None), []
+    if not atlas and not anatomy.model_bundles:
+        notes.append(
+            "Tractography gives no bundles or profiles: they need the JHU atlas (--atlases JHU), "
+            "labels with its names, or --model-bundles."
+        )
+    return TractsPlan(options | {"method": method}, atlas, notes)

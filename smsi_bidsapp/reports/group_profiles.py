@@ -1,0 +1,72 @@
+"""Tract profiles in the group report."""
+
+from typing import Any
+
+import numpy as np
+
+from smsi_bidsapp.analysis.comparison import Groups
+from smsi_bidsapp.analysis.tracts.bundles import NODES
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.cohort import Cohort
+from smsi_bidsapp.reports.charts import as_figure, literal, new_chart
+from smsi_bidsapp.reports.sections import Section, Table
+from smsi_bidsapp.reports.tracts_section import featured
+
+_MOST_BUNDLES, _LISTED = 16, 25
+
+
+def profiles_section(
+    profiles: Cohort, groups: Groups | None, results: list[tuple[int, dict[str, Any]]]
+) -> Section:
+    starts = {
+        (m.atlas, f"{m.model}_{m.param}"): NODES * i
+        for i, m in enumerate(profiles.measures[::NODES])
+    }
+    bundles = list(dict.fromkeys(bundle for bundle, _ in starts))
+    keys = featured(dict.fromkeys(key for _, key in starts), 3)
+    samples = {"all": profiles.means}
+    if groups:
+        samples = {
+            level: groups.values[groups.levels == level] for level in np.unique(groups.levels)
+        }
+    differs = np.zeros(len(profiles.measures), dtype=bool)
+    differs[[index for index, result in results if result["q"] < 0.05]] = True
+    panels = [(bundle, key) for bundle in bundles[:_MOST_BUNDLES] for key in keys]
+    canvas, axes = new_chart(len(panels), columns=len(keys), height=2.2)
+    for axis, panel in zip(axes, panels, strict=True):
+        axis.set_title(literal(": ".join(panel)), size=9)
+        if panel in starts:
+            nodes = slice(starts[panel], starts[panel] + NODES)
+            for level, values in samples.items():
+                _band(axis, values[:, nodes], level)
+            marked = np.flatnonzero(differs[nodes])
+            axis.plot(marked, 0 * marked + 0.03, "k|", transform=axis.get_xaxis_transform())
+            axis.set_xlabel("node", size=8)
+    axes[0].legend(fontsize=8)
+    caption = "Mean and its standard error." + " Ticks mark nodes with q < 0.05." * bool(results)
+    section = Section("Tract profiles", figures=[as_figure(canvas, "Profiles", caption)])
+    if results:
+        sentence = (
+            "Tract profiles were compared node by node, with the false discovery rate controlled "
+            "over all nodes, maps and bundles."
+        )
+        section.text, section.methods = [sentence], [sentence]
+        section.summary["Profile nodes that differ"] = f"{differs.sum():,} of {len(differs):,}"
+        counts: list[list[Any]] = [
+            [*panel, int(differs[start : start + NODES].sum())] for panel, start in starts.items()
+        ]
+        if rows := sorted((row for row in counts if row[2]), key=lambda row: row[2], reverse=True):
+            section.tables.append(
+                Table.of("Nodes with q < 0.05", ["Bundle", "Map", "Nodes"], rows[:_LISTED])
+            )
+    return section
+
+
+def _band(axis: Any, values: Array, label: str) -> None:
+    known = np.ma.masked_invalid(values)
+    mean, error = (
+        known.mean(axis=0),
+        known.std(axis=0) / np.sqrt(np.maximum(known.count(axis=0) - 1, 1)),
+    )
+    axis.plot(mean, label=literal(label))
+    axis.fill_between(range(NODES), mean - error, mean + error, alpha=0.25)

@@ -1,0 +1,167 @@
+import json
+import shutil
+import subprocess
+
+import nibabel as nib
+import numpy as np
+import pytest
+from trx import trx_file_memmap
+
+from benchmarks.validation.tracts import SHAPE, TRUE_FFA, crossing_phantom
+from smsi_bidsapp.io.gradients import write_gradients
+from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.simulate import protocol
+from tests.helpers import QUICK, fingerprint, participant, read_map
+
+TRACK = ("--tractography", "--streamlines", 1000, "--set", "tractography.bundle_count=1000")
+
+
+@pytest.fixture(scope="module")
+def crossing(tmp_path_factory):
+    """A dataset, and the flags that find its two bundles."""
+    root, acquisition = tmp_path_factory.mktemp("crossing"), protocol("clinical")
+    data, affine, models = crossing_phantom(acquisition, 90, 50, np.random.default_rng(3))
+    for folder in ("bids/sub-01/dwi", "masks/sub-01/dwi", "models"):
+        (root / folder).mkdir(parents=True)
+    (root / "bids/dataset_description.json").write_text('{"Name": "X", "BIDSVersion": "1.9.0"}')
+    nib.save(nib.Nifti1Image(data, affine), root / "bids/sub-01/dwi/sub-01_dwi.nii.gz")
+    write_gradients(root / "bids/sub-01/dwi/sub-01_dwi", acquisition, affine)
+    mask = nib.Nifti1Image(np.ones(SHAPE, np.uint8), affine)
+    nib.save(mask, root / "masks/sub-01/dwi/sub-01_desc-brain_mask.nii.gz")
+    for name, model in zip(("dense.tck", "loose.trk"), models, strict=True):
+        tractogram = nib.streamlines.Tractogram(list(model), affine_to_rasmm=np.eye(4))
+        nib.streamlines.save(tractogram, root / "models" / name)
+    return root / "bids", [*QUICK, *TRACK, "-d", root / "masks", "--model-bundles", root / "models"]
+
+
+def profile(output, bundle, source="sub-01"):
+    return read_table(output / source.split("_")[0] / f"dwi/{source}_bundle-{bundle}_profile.tsv")
+
+
+def test_fascicle_profiles_hold_through_a_crossing_where_fa_dips(crossing, tmp_path):
+    assert (
+        participant(crossing[0], tmp_path, *crossing[1], "--models", "diamond", "--bootstrap", 3)
+        == 0
+    )
+    for bundle, truth in zip(("dense", "loose"), TRUE_FFA, strict=True):
+        table = profile(tmp_path, bundle)
+        assert table.numbers("diamond_ffa") == pytest.approx(np.full(100, truth), abs=0.05)
+        assert table.numbers("diamond_ffa_median") == pytest.approx(np.full(100, truth), abs=0.05)
+        assert (table.numbers("diamond_ffa_iqr") > 0).all()
+        assert table.numbers("dti_fa")[50] < table.numbers("dti_fa")[10] - 0.1
+    stem = tmp_path / "sub-01/dwi/sub-01_bundle-dense_streamlines"
+    stored, plain = trx_file_memmap.load(f"{stem}.trx"), nib.streamlines.load(f"{stem}.tck")
+    assert np.array_equal(stored.streamlines.get_data(), plain.streamlines.get_data())
+    assert np.nanmedian(stored.data_per_vertex["diamond_ffa"].get_data()) == pytest.approx(
+        TRUE_FFA[0], abs=0.03
+    )
+    assert (
+        len(nib.streamlines.load(tmp_path / "sub-01/dwi/sub-01_streamlines.tck").streamlines)
+        == 1000
+    )
+
+
+def test_tracking_on_local_kernels_is_repeatable(crossing, tmp_path):
+    for threads in (1, 2):
+        flags = [*crossing[1], "--models", "smi", "--nprocs", threads]
+        assert participant(crossing[0], tmp_path / str(threads), *flags) == 0
+    first, second = (
+        {
+            name: digest
+            for name, digest in fingerprint(tmp_path / n).items()
+            if name.endswith(("tck", "profile.tsv"))
+        }
+        for n in "12"
+    )
+    assert first == second and len(first) == 5
+    dense, loose = (
+        profile(tmp_path / "1", name).numbers("dti_fa")[10] for name in ("dense", "loose")
+    )
+    assert dense > loose + 0.1
+    assert "fODFs of SMI" in (tmp_path / "1/sub-01.html").read_text()
+
+
+def test_a_scan_without_streamlines_keeps_its_maps(crossing, tmp_path):
+    assert participant(crossing[0], tmp_path, *crossing[1], "--set", "tractography.min_fa=1") == 0
+    assert "Only 0 of 1,000 streamlines" in (tmp_path / "sub-01.html").read_text()
+    assert read_map(tmp_path, "sub-01", "dti", "fa").max() > 0.7
+
+
+def test_bad_requests_stop_before_any_work(crossing, tmp_path, capsys):
+    (bids, flags), output = crossing, tmp_path / "out"
+    (tmp_path / "broken.tck").write_text("not streamlines")
+    assert participant(bids, output, *QUICK, "--streamlines", 10) == 2
+    assert participant(bids, output, *flags, tmp_path / "absent.trk") == 66
+    assert participant(bids, output, *flags, tmp_path / "broken.tck") == 65
+    assert participant(bids, output, *flags, "--set", "tractography.method=rotinv") == 65
+    assert "needs rotinv among" in capsys.readouterr().err and not output.exists()
+
+
+@pytest.fixture(scope="module", params=["sub-axial_dir-PA", "sub-sagittal"])
+def head(request, real_data, tmp_path_factory):
+    """A real head with the JHU atlas, and a straight model bundle in the atlas's space."""
+    root, source = tmp_path_factory.mktemp("head"), request.param
+    (root / "filter.json").write_text(json.dumps({"dwi": {"direction": ["PA", None]}}))
+    capsule = [np.linspace([-12 + i, -22, -22], [-30 + i, -22, 55], 40) for i in range(-3, 4)]
+    nib.streamlines.save(
+        nib.streamlines.Tractogram(capsule, affine_to_rasmm=np.eye(4)), root / "model.tck"
+    )
+    flags = [
+        *("--participant-label", source.split("_")[0], "--bids-filter-file", root / "filter.json"),
+        *("--atlases", f"JHU={real_data / 'fsl'}", "--model-bundles", root / "model.tck"),
+    ]
+    assert participant(real_data / "wholebrain", root / "out", *QUICK, *TRACK, *flags) == 0
+    return root / "out", source, f"{root}/out/{source.split('_')[0]}/dwi/{source}"
+
+
+def test_jhu_labels_sit_on_the_right_tracts(head):
+    output, source, stem = head
+    image = nib.load(f"{stem}_atlas-JHU_dseg.nii.gz")
+    table = read_table(output / f"{stem}_atlas-JHU_stats.tsv")
+    assert (
+        table.texts("name")[4] == "Splenium of corpus callosum" and table.numbers("mean")[4] > 0.55
+    )
+    labels, axes = image.get_fdata(), np.abs(read_map(output, source, "dti", "direction"))
+    assert [np.nanmean(axes[labels == i], axis=0).argmax() for i in (4, 19, 35)] == [0, 2, 1]
+    right, left = (
+        nib.affines.apply_affine(image.affine, np.argwhere(labels == i).mean(0)) for i in (19, 20)
+    )
+    assert right[0] > left[0] + 25
+
+
+def test_bundles_run_as_they_do_in_a_brain(head):
+    tables = {
+        name: profile(head[0], name, head[1])
+        for name in ("CC", "CSTL", "CSTR", "AFL", "AFR", "model")
+    }
+    course = {
+        name: np.column_stack([t.numbers(axis) for axis in "xyz"]) for name, t in tables.items()
+    }
+    assert course["CC"][-1, 0] > course["CC"][0, 0] + 25
+    assert 40 < tables["CC"].numbers("dti_fa").argmax() < 60
+    for side in "LR":
+        assert course[f"CST{side}"][-1, 2] > course[f"CST{side}"][0, 2] + 50
+        arch = course[f"AF{side}"]
+        assert arch[-1, 2] > arch[0, 2] + 10 and arch[:, 1].min() < min(arch[[0, -1], 1]) - 3
+    assert np.all(
+        np.diff([course[name][50, 0] for name in ("AFL", "CSTL", "CC", "CSTR", "AFR")]) > 8
+    )
+    assert np.linalg.norm(course["CSTL"] - course["model"][50], axis=1).min() < 8
+
+
+@pytest.mark.usefixtures("needs_mrtrix")
+def test_mrtrix_puts_the_streamlines_on_the_image(head, tmp_path):
+    output, source, stem = head
+    fa, density = f"{stem}_model-dti_param-fa_dwimap.nii.gz", tmp_path / "density.nii"
+    for bundle in ("CC", "CSTL", "AFL"):
+        tracks = f"{stem}_bundle-{bundle}_streamlines.tck"
+        subprocess.run(
+            [shutil.which("tckmap"), tracks, density, "-template", fa, "-force", "-quiet"],
+            check=True,
+        )
+        counts, values = (nib.as_closest_canonical(nib.load(p)).get_fdata() for p in (density, fa))
+        along = np.average(np.nan_to_num(values), weights=counts)
+        assert along == pytest.approx(
+            profile(output, bundle, source).numbers("dti_fa").mean(), abs=0.05
+        )
+        assert along > 1.3 * np.nanmean(values[values > 0])
