@@ -3,14 +3,17 @@
 import argparse
 import logging
 import os
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 from smsi_bidsapp.cli.console import absolute, guarded, log, prepare_process
-from smsi_bidsapp.cli.parser import STEP_FLAGS, build_parser
+from smsi_bidsapp.cli.parser import GROUP_FLAGS, STEP_FLAGS, build_parser
 from smsi_bidsapp.core.errors import NothingMatchedError, SmsiError, UsageError
+from smsi_bidsapp.io.atomic import require_writable
 from smsi_bidsapp.io.dataset_view import subjects_of
 from smsi_bidsapp.io.discovery import Selection, read_filter_file
+from smsi_bidsapp.io.output_dataset import require_separate
 from smsi_bidsapp.pipeline.plan import Plan, make_plan
 from smsi_bidsapp.pipeline.recipe import load_recipe
 from smsi_bidsapp.pipeline.resources import available_memory_gb, available_processors
@@ -74,9 +77,10 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
 
 def _run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
+    _provide_temporary_folder(settings)
     if arguments.analysis_level == "group":
         return _run_group(arguments, settings)
-    if arguments.compare or arguments.covariates or arguments.growth:
+    if any(getattr(arguments, flag) for flag in GROUP_FLAGS):
         raise UsageError("--compare, --covariates and --growth belong to the group level.")
     if arguments.reports_only:
         return _render_reports(settings)
@@ -96,6 +100,16 @@ def _run(arguments: argparse.Namespace) -> int:
         page = settings.output_dir / f"sub-{done[0] if len(done) == 1 else '*'}.html"
         log.info("Finished %d of %d subjects. Report: %s", len(done), len(plan.subjects), page)
     return _exit_code(failures, len(plan.subjects))
+
+
+def _provide_temporary_folder(settings: Settings) -> None:
+    """A container with a read-only root may have none, and then the work folder serves."""
+    if not os.access(os.environ.get("TMPDIR") or "/tmp", os.W_OK):
+        inputs = [settings.bids_dir, *settings.derivatives.values()]
+        require_separate(settings.work_dir, "work folder", inputs)
+        require_writable(folder := settings.work_dir / "tmp")
+        os.environ["TMPDIR"] = tempfile.tempdir = str(folder)
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
 
 def _run_group(arguments: argparse.Namespace, settings: Settings) -> int:

@@ -1,20 +1,18 @@
 """What both commands share: process set-up, logging, argument types and exit codes."""
 
 import argparse
-import atexit
 import io
 import logging
 import math
 import os
 import re
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from smsi_bidsapp.core.acquisition import DEFAULT_B0_THRESHOLD
 from smsi_bidsapp.core.errors import SmsiError
+from smsi_bidsapp.core.kernel_cache import cache_folder
 
 log = logging.getLogger("smsi_bidsapp")
 _INTERRUPTED = 130
@@ -25,9 +23,8 @@ def prepare_process(verbosity: int = 0) -> None:
     # Nipype's version check is its telemetry; NIPYPE_NO_ET=0 from the user leaves it on.
     if os.environ.setdefault("NIPYPE_NO_ET", "1") == "0":
         del os.environ["NIPYPE_NO_ET"]
-    if not os.access(os.environ.get("HOME", "/"), os.W_OK) and "MPLCONFIGDIR" not in os.environ:
-        os.environ["MPLCONFIGDIR"] = tempfile.mkdtemp(prefix="smsi-")
-        atexit.register(shutil.rmtree, os.environ["MPLCONFIGDIR"], ignore_errors=True)
+    if not os.access(os.environ.get("HOME", "/"), os.W_OK) and (cache := cache_folder()):
+        os.environ.setdefault("MPLCONFIGDIR", str(cache / "matplotlib"))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     log.handlers = [logging.StreamHandler(sys.stderr)]

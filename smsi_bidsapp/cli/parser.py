@@ -16,6 +16,7 @@ from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.recipe import STEPS, shipped_recipes
 
 STEP_FLAGS = [step for step in STEPS if step.name != "noise"]
+GROUP_FLAGS = ("compare", "covariates", "growth")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -32,13 +33,19 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("analysis_level", choices=["participant", "group"],
                         help="participant fits each subject; group then joins their tables")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    add_options(parser)
+    parser.add_argument("-v", "--verbose", action="count", default=0,
+                        help="show tracebacks; twice, Nipype's log too")
+    return parser
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
     _add_selection(parser.add_argument_group("choosing data"))
     _add_processing(parser.add_argument_group("processing (flags override the recipe)"))
     _add_regions(parser.add_argument_group("regions"))
     _add_tracts(parser.add_argument_group("tractography"))
     _add_group(parser.add_argument_group("group level (columns of participants.tsv)"))
     _add_running(parser.add_argument_group("running"))
-    return parser
 
 
 def _add_list(group: argparse._ArgumentGroup, *flags: str, metavar: str, help: str) -> None:
@@ -126,5 +133,3 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
                        help="stop at the first failure instead of finishing the other subjects")
     group.add_argument("--notrack", action="store_true",
                        help="accepted as in fMRIPrep; nothing is ever sent")
-    group.add_argument("-v", "--verbose", action="count", default=0,
-                       help="show tracebacks; twice, Nipype's log too")

@@ -4,18 +4,18 @@ import argparse
 from collections.abc import Sequence
 
 from smsi_bidsapp._version import __version__
-from smsi_bidsapp.cli import demo, fetch, fit, protocol, simulate
+from smsi_bidsapp.cli import compile, demo, fetch, fit, protocol, simulate, slurm
 from smsi_bidsapp.cli.console import guarded, prepare_process
 
-_COMMANDS = {"demo": demo, "fetch": fetch, "fit": fit, "protocol": protocol, "simulate": simulate}
+_COMMANDS = (demo, fit, protocol, simulate, slurm, fetch, compile)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="smsi", description="Diffusion MRI microstructure tools.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        summary = str(module.__doc__).splitlines()[0]
+    for module in _COMMANDS:
+        name, summary = module.__name__.rpartition(".")[2], str(module.__doc__).splitlines()[0]
         command = commands.add_parser(
             name, help=summary, description=module.__doc__, allow_abbrev=False
         )

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.pipeline.plan import ScanPlan
+from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
 
 PROGRAM_GB = 0.4
 
@@ -12,6 +12,12 @@ PROGRAM_GB = 0.4
 class Cost(NamedTuple):
     seconds: float
     memory_gb: float
+
+
+def expected_use(subject: SubjectPlan) -> Cost:
+    """CPU time in all, and the memory of the largest step."""
+    costs = [cost for plan in subject.scans for cost in node_costs(plan).values()]
+    return Cost(sum(cost.seconds for cost in costs), max(cost.memory_gb for cost in costs))
 
 
 def node_costs(plan: ScanPlan) -> dict[str, Cost]:

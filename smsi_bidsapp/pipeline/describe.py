@@ -1,7 +1,7 @@
 """A plan in words, for the dry run and for the top of the report."""
 
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.pipeline.costs import node_costs
+from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.reports.citations import OPENING
@@ -26,12 +26,6 @@ def overview_section(plan: ScanPlan, settings: Settings) -> Section:
     if not (settings.preprocessed or plan.dataset.is_derivative):
         section.warnings.append(NO_DISTORTION_CORRECTION)
     return section
-
-
-def expected_use(subject: SubjectPlan) -> tuple[float, float]:
-    """CPU seconds in all, and the memory of the largest step in GB."""
-    costs = [cost for plan in subject.scans for cost in node_costs(plan).values()]
-    return sum(cost.seconds for cost in costs), max(cost.memory_gb for cost in costs)
 
 
 def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:

@@ -28,8 +28,16 @@ def ports(name: str, *fields: str) -> Node:
 def step_node(interface: Any, name: str, plan: ScanPlan, threads: int = 1) -> Node:
     """A node that books its expected memory and its threads with the scheduler."""
     interface.inputs.threads = threads
-    memory = node_costs(plan)[name].memory_gb
-    return Node(interface, name=safe_name(name), n_procs=threads, mem_gb=memory)
+    return booked_node(interface, name, threads, node_costs(plan)[name].memory_gb)
+
+
+def booked_node(interface: Any, name: str, threads: int = 1, memory: float = 0.2) -> Node:
+    node = Node(interface, name=safe_name(name), n_procs=threads, mem_gb=memory)
+    # Nipype's Slurm plugin reads neither of the two.
+    node.plugin_args = {
+        "sbatch_args": f"--cpus-per-task={threads} --mem={512 + 1300 * memory:.0f}M"
+    }
+    return node
 
 
 def collect(workflow: Workflow, name: str, outputs: list[tuple[Any, str]]) -> Node:

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine import Workflow
 
 from smsi_bidsapp.interfaces.assessment import AssessProtocol, CompareEstimators
 from smsi_bidsapp.interfaces.estimators import FitEstimator
@@ -12,7 +12,7 @@ from smsi_bidsapp.interfaces.reference import Reference
 from smsi_bidsapp.pipeline.anatomy import init_anatomy_wf
 from smsi_bidsapp.pipeline.costs import node_costs
 from smsi_bidsapp.pipeline.describe import overview_section
-from smsi_bidsapp.pipeline.nodes import collect, digest, ports, safe_name, step_node
+from smsi_bidsapp.pipeline.nodes import booked_node, collect, digest, ports, safe_name, step_node
 from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
 from smsi_bidsapp.pipeline.preprocessing import init_preprocessing_wf
 from smsi_bidsapp.pipeline.settings import Settings
@@ -25,7 +25,7 @@ def init_subject_wf(subject: SubjectPlan, settings: Settings) -> Workflow:
     tag = digest(" ".join(plan.scan.source for plan in subject.scans))
     records = collect(workflow, f"records_{tag}", [(scan, "derivatives.written") for scan in scans])
     report = SubjectReport(output_dir=str(settings.output_dir), subject=subject.label)
-    workflow.connect(records, "out", Node(report, name=f"report_{tag}"), "records")
+    workflow.connect(records, "out", booked_node(report, f"report_{tag}"), "records")
     return workflow
 
 
@@ -66,7 +66,7 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     workflow.connect([
         (preprocessing, reference, [("outputnode.series", "series")]),
         (preprocessing, fits, [("outputnode.series", "inputnode.series")]),
-        (sections, Node(publish, name="derivatives"), [("out", "sections")]),
+        (sections, booked_node(publish, "derivatives"), [("out", "sections")]),
     ])  # fmt: skip
     return workflow
 

@@ -28,6 +28,8 @@ def available_memory_gb(cgroups: Path = _CGROUPS, membership: Path = _MEMBERSHIP
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for folder in _own_cgroups(cgroups, membership, "memory"):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    with suppress(KeyError, ValueError):
+        limits.append(2**20 * int(os.environ["SLURM_MEM_PER_NODE"]) or limits[0])
     return 0.9 * min(limits) / 2**30
 
 

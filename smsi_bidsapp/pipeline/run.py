@@ -10,6 +10,7 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
+from smsi_bidsapp.core.compiled import cache_as_last_resort
 from smsi_bidsapp.core.errors import CannotWriteError, SmsiError
 from smsi_bidsapp.io.atomic import require_writable, write_error
 from smsi_bidsapp.io.output_dataset import start_dataset
@@ -34,7 +35,7 @@ class _SharedWorkflow(Workflow):
 
 def run_participants(plan: Plan, settings: Settings) -> dict[str, SmsiError]:
     """Process every subject that can be, and return the others' errors."""
-    plugin = read_plugin(settings.plugin) if settings.plugin else None
+    plugin = read_plugin(settings.plugin, settings.work_dir) if settings.plugin else None
     failures = {subject.label: subject.error for subject in plan.subjects if subject.error}
     for subject in plan.subjects:
         for line in subject_lines(subject, in_full=False):
@@ -43,6 +44,7 @@ def run_participants(plan: Plan, settings: Settings) -> dict[str, SmsiError]:
         return failures
     start_dataset(settings.output_dir, plan.datasets)
     require_writable(settings.work_dir)
+    cache_as_last_resort(settings.work_dir)
     for label, error in failures.items():
         log.warning("sub-%s is left out: %s", label, error)
         _record_failure(settings.output_dir, label, f"sub-{label}", error)

@@ -3,6 +3,8 @@
 import ctypes
 import multiprocessing
 import os
+import shlex
+import shutil
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -89,7 +91,7 @@ def _work(node: Any, sender: Connection) -> None:
     os._exit(0)
 
 
-def read_plugin(name_or_file: str) -> tuple[str, dict[str, Any]]:
+def read_plugin(name_or_file: str, work_dir: Path) -> tuple[str, dict[str, Any]]:
     """A plugin's name and arguments, from a YAML file as fMRIPrep takes it, or its bare name."""
     content: Any = {"plugin": name_or_file}
     if not hasattr(plugins, f"{name_or_file}Plugin"):
@@ -102,4 +104,11 @@ def read_plugin(name_or_file: str) -> tuple[str, dict[str, Any]]:
         raise UsageError(f"{name_or_file} must name a Nipype plugin, as in 'plugin: SLURM'.")
     if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.GraphPluginBase):
         raise UsageError(f"the {name} plugin does not wait for its jobs; use one that does.")
+    if issubclass(getattr(plugins, f"{name}Plugin"), plugins.base.SGELikeBatchManagerBase):
+        if shlex.quote(str(work_dir)) != str(work_dir):
+            raise UsageError(f"the {name} plugin cannot quote {work_dir}; give a plain path to -w.")
+        if name == "SLURM" and not shutil.which("sbatch"):
+            raise UsageError("the SLURM plugin needs sbatch, which is not on the PATH.")
+        # These plugins name their jobs after it.
+        os.environ.setdefault("LOGNAME", str(os.getuid()))
     return str(name), dict(content.get("plugin_args") or {})

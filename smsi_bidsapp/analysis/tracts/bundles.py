@@ -9,7 +9,7 @@ from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.types import Array
 
 NODES = 100
-_COARSE_NODES, _STRAY = 20, 3.0
+_COARSE_NODES, _STRAY, _REACH_MM = 20, 3.0, 16.0
 _AXES = (("left", "right"), ("back", "front"), ("bottom", "top"))
 
 
@@ -67,14 +67,18 @@ def recognise(lines: Streamlines, model: Streamlines, seed: int = 0) -> Streamli
     from dipy.tracking.streamline import Streamlines as Sequence
 
     is_found = np.zeros(len(lines), dtype=bool)
-    reach = np.linalg.norm(np.ptp(model.points, axis=0)) / 10
+    # The usual thresholds are for an adult's long tracts; smaller bundles get smaller ones.
+    reach = min(np.linalg.norm(np.ptp(model.points, axis=0)) / 5, _REACH_MM)
     if len(lines) > 1:
-        finder = RecoBundles(Sequence(list(lines)), greater_than=0, rng=np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        finder = RecoBundles(Sequence(list(lines)), greater_than=0, clust_thr=reach / 2, rng=rng)
         found = finder.recognize(
             Sequence(list(model)),
-            model_clust_thr=min(reach / 4, 3),
-            reduction_thr=min(reach, 15),
-            pruning_thr=min(reach / 2, 8),
+            model_clust_thr=reach / 5,
+            reduction_thr=reach,
+            pruning_thr=reach / 2,
+            # The model is in place already; more freedom would let it pass for a neighbour.
+            slr_bounds=[(-reach / 2, reach / 2)] * 3 + [(-10, 10)] * 3 + [(0.9, 1.1)],
             num_threads=1,
         )[1]
         is_found[np.asarray(found, dtype=int)] = True

@@ -1,0 +1,39 @@
+"""Compile every kernel now, so that no later run or cluster job has to.
+
+It takes a small phantom through every step and estimator.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from smsi_bidsapp.cli import bidsapp
+from smsi_bidsapp.cli.console import add_processors, log
+from smsi_bidsapp.core.errors import CannotWriteError
+from smsi_bidsapp.core.kernel_cache import cache_folder
+from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.simulate import protocol
+
+_SHELLS = {0: 3, 1000: 16, 2000: 20, 3000: 30}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_processors(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not (cache := cache_folder()):
+        raise CannotWriteError("there is no writable folder for kernels; set NUMBA_CACHE_DIR.")
+    with tempfile.TemporaryDirectory(prefix="smsi-") as temporary:
+        bids = Path(temporary, "bids")
+        write_phantom_dataset(bids, protocol(_SHELLS), shape=(16, 19, 14))
+        shared = ["--skip-bids-validation", "--atlases", "none"]
+        shared += ["--nprocs", str(arguments.nprocs)] if arguments.nprocs else []
+        raw = ["--models", *ESTIMATORS, "--tractography", "--streamlines", "100"]
+        for index, flags in enumerate((raw, ["--preprocessed", "--bootstrap", "2"])):
+            output = f"{temporary}/{index}"
+            if status := bidsapp.main([str(bids), output, "participant", *shared, *flags]):
+                return status
+    log.info("The kernels are in %s", cache)
+    return 0
