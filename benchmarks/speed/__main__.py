@@ -1,4 +1,4 @@
-from benchmarks.speed import estimators, nonlinear, preprocessing, tracking
+from benchmarks.speed import estimators, nonlinear, preprocessing, tracking, whole_subject
 from benchmarks.tables import main
 
 main(
@@ -9,6 +9,7 @@ main(
         preprocessing.denoising,
         preprocessing.unringing_and_motion,
         tracking.tracking,
+        *whole_subject.CASES,
     ],
     "performance.md",
 )

@@ -14,6 +14,7 @@ from smsi_bidsapp.core.compiled import cache_as_last_resort
 from smsi_bidsapp.core.errors import CannotWriteError, SmsiError
 from smsi_bidsapp.io.atomic import require_writable, write_error
 from smsi_bidsapp.io.output_dataset import start_dataset
+from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.describe import subject_lines
 from smsi_bidsapp.pipeline.nodes import safe_name
 from smsi_bidsapp.pipeline.participant import init_subject_wf
@@ -49,6 +50,12 @@ def run_participants(plan: Plan, settings: Settings) -> dict[str, SmsiError]:
         log.warning("sub-%s is left out: %s", label, error)
         _record_failure(settings.output_dir, label, f"sub-{label}", error)
     ready = [subject for subject in plan.subjects if not subject.error]
+    if (needed := max(expected_use(s).memory_gb for s in ready)) > settings.memory_gb:
+        log.warning(
+            "The largest step needs about %.1f GB, and %.1f GB is allowed. Such steps run alone.",
+            needed,
+            settings.memory_gb,
+        )
     for first in range(0, len(ready), _SUBJECTS_PER_GRAPH):
         failures |= _run_graph(ready[first : first + _SUBJECTS_PER_GRAPH], settings, plugin)
         if failures and settings.stop_on_first_crash:

@@ -141,8 +141,8 @@ def test_bundles_run_as_they_do_in_a_brain(head):
     assert 40 < tables["CC"].numbers("dti_fa").argmax() < 60
     for side in "LR":
         assert course[f"CST{side}"][-1, 2] > course[f"CST{side}"][0, 2] + 50
-        arch = course[f"AF{side}"]
-        assert arch[-1, 2] > arch[0, 2] + 10 and arch[:, 1].min() < min(arch[[0, -1], 1]) - 3
+        temporal_leg, frontal_leg = np.diff(course[f"AF{side}"][[0, 50, 99]], axis=0)
+        assert temporal_leg[2] > 20 and frontal_leg[1] > max(20, abs(frontal_leg[2]))
     assert np.all(
         np.diff([course[name][50, 0] for name in ("AFL", "CSTL", "CC", "CSTR", "AFR")]) > 8
     )

@@ -76,7 +76,7 @@ class Head:
         return lines.flipped(along[lines.first] > along[lines.last])
 
 
-Selection = tuple[Streamlines, Array | None]
+Selection = tuple[Streamlines, Array]
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,10 @@ def _corticospinal(side: int, head: Head, lines: Streamlines) -> Selection:
 
 
 def _arcuate(side: int, head: Head, lines: Streamlines) -> Selection:
-    """Arches from the temporal lobe, behind the insula, to the frontal lobe."""
+    """Arches from the temporal lobe, behind the insula, to the frontal lobe.
+
+    The profile's middle is the centre of the longitudinal fasciculus, however long either leg is.
+    """
     lines = head.rising(lines, 2)
     points = head.coordinates(lines) - head.centre(_LONGITUDINAL, side)
     temporal, frontal = points[lines.first], points[lines.last]
@@ -142,7 +145,10 @@ def _arcuate(side: int, head: Head, lines: Streamlines) -> Selection:
         (points[:, 1] > 0) & (np.abs(points[:, 2] + 20) < 2) & (side * points[:, 0] < 6)
     )
     kept &= ~lines.any(is_medial | descends_in_front) & ~head.passes(lines, _LIMB)
-    return without_strays(lines.where(kept)), None
+    lines = without_strays(lines.where(kept))
+    offsets = head.coordinates(lines) - head.centre(_LONGITUDINAL, side)
+    middle = lines.lowest(np.linalg.norm(offsets, axis=1))
+    return lines, np.column_stack([lines.first, middle, lines.last])
 
 
 DEFINITIONS = (

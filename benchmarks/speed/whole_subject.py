@@ -1,0 +1,95 @@
+"""The command line from start to report, on simulated heads."""
+
+import shutil
+import sys
+
+import numpy as np
+
+from benchmarks.memory import measured
+from benchmarks.tables import table
+from benchmarks.timing import run_peer, scratch, timed_command
+from benchmarks.validation.regions import write_tables
+from smsi_bidsapp.io.images import Image
+from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
+from smsi_bidsapp.simulate import protocol
+
+APP = (sys.executable, "-m", "smsi_bidsapp")
+COLUMNS = ["Run", "Brain voxels", "CPU (s)", "Wall (s)", "Peak (GB)"]
+
+
+def simulate(root, name, shape):
+    """Writes a one-subject dataset, and returns its brain mask."""
+    write_phantom_dataset(root, protocol(name), shape=shape, snr=25)
+    return Image(root / "derivatives/truth/sub-01/dwi/sub-01_desc-brain_mask.nii.gz").read_map() > 0
+
+
+def run(bids, *flags):
+    use = measured(*APP, bids, output := bids.with_name("out"), "participant", *flags)
+    shutil.rmtree(output, ignore_errors=True)
+    return use
+
+
+def row(title, mask, use):
+    return [title, f"{mask.sum():,}", f"{use.cpu:,.0f}", f"{use.wall:,.0f}", f"{use.gigabytes:.1f}"]
+
+
+def compile_kernels():
+    timed_command(sys.executable, "-c", "from smsi_bidsapp.cli.smsi import main; main(['compile'])")
+
+
+def preprocessed_subject():
+    compile_kernels()
+    with scratch() as folder:
+        mask = simulate(bids := folder / "bids", "clinical", (81, 98, 72))
+        flags = ["--preprocessed", "-d", bids / "derivatives/truth"]
+        one, two = (run(bids, *flags, "--nprocs", count) for count in (1, 2))
+        data = Image(bids / "sub-01/dwi/sub-01_dwi.nii.gz").read()
+        amico = run_peer("amico", folder, data, protocol("clinical"), mask)["total"]
+    rows = [
+        row("Default recipe, one core", mask, one),
+        row("Default recipe, two cores", mask, two),
+        ["AMICO's NODDI alone", f"{mask.sum():,}", f"{amico:,.0f}", "", ""],
+    ]
+    return (
+        f"{table(COLUMNS, rows)}\n\nThe recipe takes {one.cpu / amico:.2f} times AMICO's CPU time, "
+        f"and two cores are {one.wall / two.wall:.2f} times as fast as one."
+    )
+
+
+def hcp_size_subject():
+    compile_kernels()
+    rows = []
+    for shape, flags in (((91, 110, 91), ["--mem", "2G"]), ((145, 174, 145), ["--mem", "8G"])):
+        with scratch() as folder:
+            mask = simulate(folder / "bids", "hcp", shape)
+            use = run(folder / "bids", "--nprocs", 2, *flags)
+        rows.append(row(f"{' × '.join(map(str, shape))}, `{' '.join(flags)}`", mask, use))
+    return table(COLUMNS, rows)
+
+
+def large_studies():
+    rng, rows = np.random.default_rng(0), []
+    with scratch() as folder:
+        simulate(bids := folder / "bids", "single", (16, 19, 14))
+        for count in (1, 10_000):
+            for index in range(2, count + 1):
+                (target := bids / f"sub-{index:02d}/dwi").mkdir(parents=True)
+                for path in (bids / "sub-01/dwi").iterdir():
+                    (target / path.name.replace("01", f"{index:02d}")).hardlink_to(path)
+            lines = (f"sub-{i:02d}\t{'ab'[i % 2]}\t{20 + i % 50}\n" for i in range(1, count + 1))
+            (bids / "participants.tsv").write_text("participant_id\tgroup\tage\n" + "".join(lines))
+            use = min(run(bids, "--participant-label", "01", "--dry-run") for _ in range(3))
+            rows.append([f"Validate and plan one subject of {count:,}", *use[::2]])
+        maps = [f"map{index}" for index in range(20)]
+        for index in range(1, 5001):
+            write_tables(
+                folder / "out", f"sub-{index:02d}", rng.normal(1, 0.1, (20, 48)), maps=maps
+            )
+        use = measured(
+            *APP, bids, folder / "out", "group", "--compare", "group", "--covariates", "age"
+        )
+        rows.append(["Group level: 5,000 subjects, 48 regions, 20 maps", *use[::2]])
+    return table(["Run", "CPU (s)", "Peak (GB)"], rows, digits=1)
+
+
+CASES = [preprocessed_subject, hcp_size_subject, large_studies]

@@ -1,0 +1,57 @@
+"""Write parameters.md from the declarations of estimators, steps and analyses."""
+
+from pathlib import Path
+
+from benchmarks.tables import table
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.pipeline.recipe import ANALYSIS_OPTIONS, STEPS
+
+PATH = Path(__file__).with_name("parameters.md")
+OPENING = """# Maps and options
+
+`make generated` writes this page from the code's declarations. Set an option with
+`--set OWNER.OPTION=VALUE` or in a [recipe](recipes.md); in Python, an estimator takes it as a keyword.
+Some maps exist only with the option that asks for them."""
+SHAPES = {"fascicles": "a volume per fascicle", "scalar": ""}
+
+
+def _cell(text):
+    return str(text).replace("|", "\\|").replace("*", "\\*")
+
+
+def _options(options):
+    rows = [
+        [f"`{o.name}`", f"`{str(o.default).lower()}`", o.accepts, _cell(o.description)]
+        for o in options
+    ]
+    return table(["Option", "Default", "Takes", "Meaning"], rows)
+
+
+def _estimator(estimator):
+    rows = [
+        [
+            f"`{p.name}`",
+            _cell(p.description),
+            p.unit.replace("unitless", ""),
+            SHAPES.get(p.kind, "4D"),
+        ]
+        for p in estimator.declared_parameters
+    ]
+    return [
+        f"## `{estimator.name}`: {estimator.title}",
+        f"Needs: {estimator.needs}.",
+        estimator.caveat,
+        table(["Map", "Meaning", "Unit", "Shape"], rows),
+        _options(estimator.declared_options),
+    ]
+
+
+def text():
+    parts = [OPENING, *(part for e in ESTIMATORS.values() for part in _estimator(e))]
+    for owner, options in {"steps": STEPS, **ANALYSIS_OPTIONS}.items():
+        parts += [f"## `{owner}`", _options(options)]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PATH.write_text(text(), "utf-8")

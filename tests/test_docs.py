@@ -1,0 +1,82 @@
+"""The manual's examples run, and its generated parts are current."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from deploy import descriptor
+from docs import reference
+from smsi_bidsapp.cli import bidsapp, parser, smsi
+from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
+from smsi_bidsapp.pipeline.recipe import load_recipe
+from smsi_bidsapp.simulate import protocol
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pages_with("bash")
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_phantom_dataset(tmp_path / "bids", protocol("single"), subjects=4, shape=(16, 19, 14))
+    for line in "".join(blocks(page, "bash")).replace("\\\n", "").splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        main = {"smsi": smsi.main, "smsi-bidsapp": bidsapp.main}[Path(program).name]
+        assert main(arguments) == 0, line
+
+
+@pages_with("python")
+def test_python_examples_run(page):
+    namespace = {}
+    exec("".join(blocks(page, "python")), namespace)
+    assert len(namespace["acquisition"]) > 6
+
+
+@pages_with("toml")
+def test_recipes_load(page, tmp_path):
+    for text in blocks(page, "toml"):
+        (tmp_path / "own.toml").write_text(text)
+        assert load_recipe(str(tmp_path / "own.toml")).options
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_flags_and_make_targets_exist(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+    targets = re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.M)
+    assert set(re.findall(r"(?:`|^)make ([a-z-]+)", text, re.M)) <= set(targets)
+    parsers = [
+        parser.build_parser(),
+        *smsi.build_parser()._subparsers._group_actions[0].choices.values(),
+    ]
+    flags = {flag for own in parsers for flag in own._option_string_actions}
+    assert set(re.findall(r"`(--[a-z0-9-]+)", text)) <= flags | {"--entrypoint"}
+    assert "-->\n<!-- end -->" not in text
+
+
+def test_the_listed_public_surface_is_the_exported_one():
+    rows = re.findall(
+        r"^\| `(smsi_bidsapp\S*)` \| (.*) \|", (ROOT / "docs/python.md").read_text("utf-8"), re.M
+    )
+    assert len(rows) >= 6
+    for name, cell in rows:
+        module, listed = importlib.import_module(name), set(re.findall(r"`(\w+)`", cell))
+        assert listed == set(getattr(module, "__all__", listed & set(dir(module))))
+
+
+@pytest.mark.parametrize("generator", [reference, descriptor])
+def test_generated_files_are_current(generator):
+    assert generator.PATH.read_text("utf-8") == generator.text(), "run `make generated`"
