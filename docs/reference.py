@@ -10,7 +10,7 @@ PATH = Path(__file__).with_name("parameters.md")
 OPENING = """# Maps and options
 
 `make generated` writes this page from the code's declarations. Set an option with
-`--set OWNER.OPTION=VALUE` or in a [recipe](recipes.md); in Python, an estimator takes it as a keyword.
+`--set OWNER.OPTION=VALUE` or in a [recipe](recipes.md); in Python, it is a keyword.
 Some maps exist only with the option that asks for them."""
 SHAPES = {"fascicles": "a volume per fascicle", "scalar": ""}
 

@@ -1,5 +1,6 @@
 """The command line from start to report, on simulated heads."""
 
+import os
 import shutil
 import sys
 
@@ -23,8 +24,9 @@ def simulate(root, name, shape):
     return Image(root / "derivatives/truth/sub-01/dwi/sub-01_desc-brain_mask.nii.gz").read_map() > 0
 
 
-def run(bids, *flags):
-    use = measured(*APP, bids, output := bids.with_name("out"), "participant", *flags)
+def run(bids, *flags, cores=2):
+    pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+    use = measured(*pinned, *APP, bids, output := bids.with_name("out"), "participant", *flags)
     shutil.rmtree(output, ignore_errors=True)
     return use
 
@@ -42,7 +44,7 @@ def preprocessed_subject():
     with scratch() as folder:
         mask = simulate(bids := folder / "bids", "clinical", (81, 98, 72))
         flags = ["--preprocessed", "-d", bids / "derivatives/truth"]
-        one, two = (run(bids, *flags, "--nprocs", count) for count in (1, 2))
+        one, two = (run(bids, *flags, cores=count) for count in (1, 2))
         data = Image(bids / "sub-01/dwi/sub-01_dwi.nii.gz").read()
         amico = run_peer("amico", folder, data, protocol("clinical"), mask)["total"]
     rows = [
@@ -62,7 +64,7 @@ def hcp_size_subject():
     for shape, flags in (((91, 110, 91), ["--mem", "2G"]), ((145, 174, 145), ["--mem", "8G"])):
         with scratch() as folder:
             mask = simulate(folder / "bids", "hcp", shape)
-            use = run(folder / "bids", "--nprocs", 2, *flags)
+            use = run(folder / "bids", *flags)
         rows.append(row(f"{' × '.join(map(str, shape))}, `{' '.join(flags)}`", mask, use))
     return table(COLUMNS, rows)
 

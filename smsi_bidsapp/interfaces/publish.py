@@ -11,6 +11,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from smsi_bidsapp.core.parallel import for_each
 from smsi_bidsapp.interfaces.base import DELIVERED
 from smsi_bidsapp.io.atomic import copy_file
 from smsi_bidsapp.io.names import folder_of
@@ -18,6 +19,7 @@ from smsi_bidsapp.io.tables import write_table
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject import write_record, write_subject_report
 
+_COPIES_AT_ONCE = 4
 _ALWAYS_IN_QC = (
     "snr_b0",
     "mean_fd",
@@ -50,8 +52,8 @@ class Publish(SimpleInterface):
         output, source = Path(self.inputs.output_dir), self.inputs.source
         folder, paths = output / folder_of(source), list(map(Path, self.inputs.sections))
         files = [file for path in paths for file in sorted((path.parent / DELIVERED).glob("[!.]*"))]
-        for file in files:
-            copy_file(file, folder / file.name)
+        # Copying waits for the disk rather than for a processor.
+        for_each(lambda file: copy_file(file, folder / file.name), files, _COPIES_AT_ONCE)
         overview = Section.from_dict(self.inputs.overview)
         overview.warnings += _earlier_maps(folder, source, {file.name for file in files})
         sections = [overview, *map(Section.load, paths)]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -60,10 +61,14 @@ def find_images(root: Path, selection: Selection, *, check: bool) -> dict[str, l
             f"{root} has no dataset_description.json, so it is not the root of a BIDS dataset. "
             "Give the folder that holds the sub-* folders, or pass --skip-bids-validation."
         )
-    with dataset_view(root, subjects) as view:
-        if check:
-            validate(view, root)
-        found = [root / path.relative_to(view) for path in _query(view, selection)]
+    # The validator is another process, so it runs while pybids loads and indexes.
+    with ThreadPoolExecutor(1) as pool, dataset_view(root, subjects) as view:
+        verdict = pool.submit(validate, root, subjects) if check else None
+        try:
+            found = [root / path.relative_to(view) for path in _query(view, selection)]
+        finally:
+            if verdict:
+                verdict.result()
     images: dict[str, list[Path]] = {subject: [] for subject in subjects}
     for path in sorted(found):
         if split_name(path)[0].get("part") not in _NOT_MAGNITUDE:

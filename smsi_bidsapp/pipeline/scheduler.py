@@ -42,6 +42,10 @@ class ForkingPlugin(MultiProcPlugin):
             for process, _ in self._workers.values():
                 process.kill()
 
+    def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> list[int]:
+        """Steps with many threads go first; the single-threaded ones then share the processors."""
+        return sorted(jobids, key=lambda job: -self.procs[job].n_procs)
+
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         self._taskid += 1
         receiver, sender = multiprocessing.Pipe(duplex=False)
