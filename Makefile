@@ -48,6 +48,7 @@ peers: .peers/installed
 
 validation: $(READY) peers
 	$(BIN)/python -m benchmarks.validation --write
+	$(BIN)/python -m docs.picture
 
 performance: $(READY) peers
 	$(BIN)/python -m benchmarks.speed --write
