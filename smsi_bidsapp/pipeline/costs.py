@@ -38,7 +38,7 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
     optional = {
         "debias": Cost(1e-7 * measurements, whole),
         "unring": Cost(3e-7 * values, whole + 0.1),
-        "motion": Cost(0.2 * volumes + 3e-7 * values, whole + 0.004 * volumes),
+        "motion": Cost(0.5 * volumes + 1e-7 * values, whole + min(2.5 * image, 0.006 * volumes)),
     }
     costs |= {name: cost for name, cost in optional.items() if plan.steps[name] != "none"}
     per_map = 10 * len(plan.estimators)

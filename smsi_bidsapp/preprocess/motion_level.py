@@ -7,12 +7,13 @@ from scipy import ndimage
 from scipy.linalg import expm
 
 from smsi_bidsapp.core.compiled import kernel
-from smsi_bidsapp.core.parallel import ordered_map
+from smsi_bidsapp.core.parallel import for_each, ordered_map
 from smsi_bidsapp.core.sampling import apply_matrix, is_inside, resample, transformed, trilinear
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.preprocess.alignment import GENERATORS, align
 
 _STEPS_ACROSS, _LEAST_SMOOTHING, _LOG_OFFSET = 40, 0.5, 0.15
+_WHOLE_WITHIN, _MARGIN_STEPS = 1.25, 4
 _STEPS, _MOST_POINTS = 5, 40_000
 # The side of a chequerboard's cubes, and the rise in misfit that noise alone can cause.
 _CUBE, _LEEWAY = 6, 1.02
@@ -45,24 +46,38 @@ class Level:
         smoothing, band = scales
         step = max(np.cbrt(2 * mask.sum() * self._voxel.prod()) / _STEPS_ACROSS, self._voxel.min())
         widths = np.maximum(smoothing * step / self._voxel, _LEAST_SMOOTHING)
-        strides = np.maximum(1.3 * widths, step / 1.5 / self._voxel).clip(1).astype(int)
-        thinned = tuple(slice(None, None, stride) for stride in strides)
-        self._to_mm = to_mm @ np.diag([*strides, 1])
+        strides = np.maximum(1.3 * widths, step / 1.5 / self._voxel).clip(1)
+        # Whole strides need no interpolation, but rounding down far would cost too much memory.
+        strides = np.where(strides < _WHOLE_WITHIN * np.floor(strides), np.floor(strides), strides)
+        (tight,) = ndimage.find_objects(mask.astype(np.uint8))
+        margins = np.ceil(_MARGIN_STEPS * step / self._voxel).astype(int)
+        box = tuple(
+            slice(max(s.start - m, 0), s.stop + m) for s, m in zip(tight, margins, strict=True)
+        )
+        mask, thinning = mask[box], np.diag([*strides, 1])
+        nx, ny, nz = (
+            int((length - 1) / s) + 1 for length, s in zip(mask.shape, strides, strict=True)
+        )
+        self._to_mm = to_mm @ thinning
+        self._to_mm[:3, 3] += self._voxel * [side.start for side in box]
         self._to_voxels = np.linalg.inv(self._to_mm)
+
+        def thinned(image: Array) -> Array:
+            return resample(np.ascontiguousarray(image, np.float32), thinning, (nx, ny, nz))
 
         def prepare(volume: int) -> Array:
             """Edges of the logarithm: a level that varies with direction would seem to move one."""
-            image = np.nan_to_num(data[..., volume], posinf=0, neginf=0)
+            image = np.nan_to_num(data[..., volume][box], posinf=0, neginf=0)
             image = np.maximum(image, 0) / max(image[mask].mean(), 1e-30)
             image = np.log(image + _LOG_OFFSET)
-            image = ndimage.gaussian_filter(image, widths, mode="nearest")[thinned]
+            image = thinned(ndimage.gaussian_filter(image, widths, mode="nearest"))
             image -= ndimage.gaussian_filter(image, band * widths / strides, mode="nearest")
-            return np.ascontiguousarray(image, np.float32)
+            return image
 
         self._images = list(ordered_map(prepare, range(data.shape[3]), threads))
-        around = ndimage.binary_dilation(mask[thinned], iterations=2)
+        around = ndimage.binary_dilation(thinned(mask) > 0.5, iterations=2)
         # The brain's outline differs between contrasts, as the CSF around it fades.
-        core = ndimage.binary_erosion(mask[thinned], iterations=2)
+        core = ndimage.binary_erosion(thinned(mask) > 0.5, iterations=2)
         self._core = core if core.sum() > 300 else around
         self._indices = np.argwhere(around)[:: 1 + around.sum() // _MOST_POINTS]
         self._points = self._off_grid(self._indices)
@@ -73,11 +88,14 @@ class Level:
         return apply_matrix(self._to_mm, scattered.clip(0, np.array(self._images[0].shape) - 1))
 
     def _corrected(self, transforms: Array) -> Array:
-        def correct(volume: int) -> Array:
-            image = self._images[volume]
-            return resample(image, self._to_voxels @ transforms[volume] @ self._to_mm, image.shape)
+        corrected = np.empty((len(transforms), *self._images[0].shape), dtype=np.float32)
 
-        return np.array(list(ordered_map(correct, range(len(transforms)), self._threads)))
+        def correct(volume: int) -> None:
+            image, matrix = self._images[volume], self._to_voxels @ transforms[volume] @ self._to_mm
+            corrected[volume] = resample(image, matrix, image.shape)
+
+        for_each(correct, range(len(transforms)), self._threads)
+        return corrected
 
     def register(
         self, transforms: Array, *, afresh: bool = False, half: int | None = None

@@ -10,6 +10,7 @@ from benchmarks.validation.motion import SHELLS, moving_phantom, residual_displa
 from smsi_bidsapp.analysis import quality
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.preprocess import brain_mask, correct_motion, unring
+from smsi_bidsapp.preprocess.motion_level import Level
 from smsi_bidsapp.simulate import brain_phantom, protocol
 from tests.helpers import angles
 
@@ -111,3 +112,12 @@ def test_flipped_and_swapped_gradients_are_told(real_data, order, signs, verdict
     fit = DTI(acquisition).fit(data, brain_mask(data, acquisition, [3, 3, 3]))
     along_axes = (np.nan_to_num(fit["direction"]) @ affine[:3, :3] / 3)[..., order] * signs
     assert quality.gradient_check(np.nan_to_num(fit["fa"]), along_axes, np.full(3, 3.0)) == verdict
+
+
+def test_registration_keeps_far_less_than_a_fine_scan_in_memory(rng):
+    shape, voxel = (145, 174, 145), 1.25
+    mask = np.zeros(shape, dtype=bool)
+    mask[25:120, 25:150, 30:110] = True
+    data = np.broadcast_to(rng.random((*shape, 1), np.float32), (*shape, 2))
+    level = Level(data, mask, np.diag([voxel] * 3 + [1]), (0.35, 1.4), None, 1)
+    assert sum(image.nbytes for image in level._images) < 0.15 * data.nbytes
