@@ -13,7 +13,7 @@ if __name__ == "__main__":
     data, acquisition, mask = multishell("2shell")
     inside = mask[..., 0]
     box = np.ix_(inside.any(axis=1), inside.any(axis=0))
-    canvas, axes = new_chart(len(MAPS), width=1.9, height=2.7)
+    canvas, axes = new_chart(len(MAPS), width=1.9, height=2.9)
     for axis, (estimator, name) in zip(axes, MAPS, strict=True):
         values = np.where(mask, estimator(acquisition).fit(data, mask)[name], np.nan)
         axis.imshow(values[..., 0][box].T, origin="lower", vmin=0, vmax=1)

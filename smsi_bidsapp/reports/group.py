@@ -24,7 +24,12 @@ def map_label(measure: Measure) -> str:
 
 
 def _title(measure: Measure) -> str:
-    return literal(f"{map_label(measure)}\n{measure.name[:36]}")
+    return literal(f"{map_label(measure)}\n{_shortened(measure.name, 36)}")
+
+
+def _shortened(name: str, length: int) -> str:
+    """The end stays, because it names the side."""
+    return name if len(name) <= length else f"{name[: length - 7]}…{name[-6:]}"
 
 
 def _shown_first(measures: Sequence[Measure]) -> list[int]:
@@ -270,7 +275,9 @@ def _heat_map(
         *np.reshape(dots, (-1, 2)).T[::-1], ".", color="gold", markeredgecolor="k", markersize=9
     )
     axis.set_xticks(range(len(maps)), list(map(literal, maps)), rotation=60, ha="right", size=7)
-    axis.set_yticks(range(len(regions)), [literal(name[:42]) for _, name in regions], size=7)
+    axis.set_yticks(
+        range(len(regions)), [literal(_shortened(name, 42)) for _, name in regions], size=7
+    )
     return as_figure(canvas, title, caption)
 
 
