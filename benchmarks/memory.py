@@ -36,7 +36,7 @@ def measured(*command):
     environment = {name: value for name, value in os.environ.items() if name != "FSLDIR"}
     with tempfile.TemporaryFile("w+") as log:
         start, peak = time.monotonic(), 0
-        process = subprocess.Popen(list(map(str, command)), env=environment, stderr=log)
+        process = subprocess.Popen(list(map(str, command)), env=environment, stdout=log, stderr=log)
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             peak = max(peak, _proportional_kilobytes(process.pid))
             time.sleep(0.1 + peak / 1e7)
@@ -44,7 +44,4 @@ def measured(*command):
         log.seek(0)
         if process.returncode:
             raise SystemExit(log.read()[-2000:])
-        if os.environ.get("SMSI_BENCHMARK_LOG"):
-            print(log.read())
-    gigabytes = max(peak, usage.ru_maxrss) / 2**20
-    return Use(usage.ru_utime + usage.ru_stime, time.monotonic() - start, gigabytes)
+    return Use(usage.ru_utime + usage.ru_stime, time.monotonic() - start, peak / 2**20)

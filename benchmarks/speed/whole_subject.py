@@ -61,7 +61,7 @@ def preprocessed_subject():
 def hcp_size_subject():
     compile_kernels()
     rows = []
-    for shape, flags in (((91, 110, 91), ["--mem", "2G"]), ((145, 174, 145), ["--mem", "8G"])):
+    for shape, flags in (((91, 110, 91), ["--mem", "3G"]), ((145, 174, 145), ["--mem", "8G"])):
         with scratch() as folder:
             mask = simulate(folder / "bids", "hcp", shape)
             use = run(folder / "bids", *flags)

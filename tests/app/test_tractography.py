@@ -143,9 +143,10 @@ def test_bundles_run_as_they_do_in_a_brain(head):
         assert course[f"CST{side}"][-1, 2] > course[f"CST{side}"][0, 2] + 50
         temporal_leg, frontal_leg = np.diff(course[f"AF{side}"][[0, 50, 99]], axis=0)
         assert temporal_leg[2] > 20 and frontal_leg[1] > max(20, abs(frontal_leg[2]))
-    assert np.all(
-        np.diff([course[name][50, 0] for name in ("AFL", "CSTL", "CC", "CSTR", "AFR")]) > 8
-    )
+    # Widths between partners, because the heads are turned in the scanner.
+    middles = np.array([course[name][50] for name in ("AFL", "CSTL", "CC", "CSTR", "AFR")])
+    arcuate, corticospinal = np.linalg.norm(middles[[4, 3]] - middles[[0, 1]], axis=1)
+    assert np.all(np.diff(middles[:, 0]) > 0) and arcuate > corticospinal + 8 > 40
     assert np.linalg.norm(course["CSTL"] - course["model"][50], axis=1).min() < 8
 
 
