@@ -24,9 +24,10 @@ def simulate(root, name, shape):
     return Image(root / "derivatives/truth/sub-01/dwi/sub-01_desc-brain_mask.nii.gz").read_map() > 0
 
 
-def run(bids, *flags, cores=2):
+def run(bids, *flags, cores=2, memory=True):
     pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
-    use = measured(*pinned, *APP, bids, output := bids.with_name("out"), "participant", *flags)
+    output = bids.with_name("out")
+    use = measured(*pinned, *APP, bids, output, "participant", *flags, memory=memory)
     shutil.rmtree(output, ignore_errors=True)
     return use
 
@@ -44,7 +45,8 @@ def preprocessed_subject():
     with scratch() as folder:
         mask = simulate(bids := folder / "bids", "clinical", (81, 98, 72))
         flags = ["--preprocessed", "-d", bids / "derivatives/truth"]
-        one, two = (run(bids, *flags, cores=count) for count in (1, 2))
+        one, two = run(bids, *flags, cores=1), run(bids, *flags, memory=False)
+        two = two._replace(gigabytes=run(bids, *flags).gigabytes)
         data = Image(bids / "sub-01/dwi/sub-01_dwi.nii.gz").read()
         amico = run_peer("amico", folder, data, protocol("clinical"), mask)["total"]
     rows = [

@@ -9,7 +9,7 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from traceback import format_exc
 from typing import Any
@@ -41,6 +41,13 @@ class ForkingPlugin(MultiProcPlugin):
         finally:
             for process, _ in self._workers.values():
                 process.kill()
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """If nothing can start, sleep until a worker ends: polling would take processor time."""
+        started = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self._workers and self.proc_done.sum() == started:
+            wait([receiver for _, receiver in self._workers.values()], timeout=1)
 
     def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> list[int]:
         """Steps with many threads go first; the single-threaded ones then share the processors."""
