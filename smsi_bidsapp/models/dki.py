@@ -19,13 +19,15 @@ from smsi_bidsapp.models.dti import TENSOR_PARAMETERS
 from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
-_PREFERRED_B, _HIGHEST_B, _ENOUGH_DIRECTIONS = 2500, 3100, 30
+_PREFERRED_B, _HIGHEST_B = 2500, 3100
+# With fewer than two directions per unknown, noise costs more than the bias of a higher b.
+_ENOUGH_DIRECTIONS, _STEADYING_B = 42, 3800
 KURTOSIS_OPTIONS = (
     Option(
         "max_b",
         "auto",
-        f"Highest shell to fit, in s/mm². auto: up to {_PREFERRED_B}, or up to {_HIGHEST_B} if "
-        f"that is needed for two shells and {_ENOUGH_DIRECTIONS} directions",
+        f"Highest shell to fit, in s/mm². auto: up to {_PREFERRED_B}, and further, to "
+        f"{_STEADYING_B} at most, until there are two shells and {_ENOUGH_DIRECTIONS} directions",
         choices=("auto",),
         bounds=(1, 1e6),
     ),
@@ -70,11 +72,16 @@ class KurtosisEstimator(Estimator):
         require_shells(shells, 2, 21, f" and ≤ {limit:g}")
         if not self._determines_tensors(shells):
             raise DataError("needs 15 well-spread directions, and six of them in a second shell.")
+        return self._lowest_sufficient_shells() if automatic else shells
+
+    def _lowest_sufficient_shells(self) -> list[Shell]:
+        shells = linear_shells(self.acquisition, _STEADYING_B)
         preferred = linear_shells(self.acquisition, _PREFERRED_B)
-        is_enough = sum(shell.count for shell in preferred) >= _ENOUGH_DIRECTIONS
-        return (
-            preferred if automatic and is_enough and self._determines_tensors(preferred) else shells
-        )
+        for count in range(len(preferred), len(shells)):
+            directions = sum(shell.count for shell in shells[:count])
+            if directions >= _ENOUGH_DIRECTIONS and self._determines_tensors(shells[:count]):
+                return shells[:count]
+        return shells
 
     def _determines_tensors(self, shells: list[Shell]) -> bool:
         design = cumulants.cumulant_design(self.acquisition, 4)
@@ -107,11 +114,16 @@ class KurtosisEstimator(Estimator):
         return self._on_all_volumes(np.exp(values["coefficients"] @ design.T))
 
 
-def _kurtosis(name: str, description: str, top: float = 2.0) -> Parameter:
-    headline = name in ("mk", "rk")
-    return Parameter(
-        name, name.upper(), description, display=(0, top), limits=(0, 10), headline=headline
-    )
+# Faster than water means that the signal has sunk into the noise, whose shape FA would then show.
+_FASTEST_DIFFUSION = 4.0
+# The limits are about three times what dense white matter shows. K has D² below the line, so
+# higher values come from a diffusivity that noise or ringing has pushed towards 0.
+_KURTOSES = (
+    Parameter("mk", "MK", "Mean kurtosis", display=(0, 2), limits=(0, 5), headline=True),
+    Parameter("ak", "AK", "Axial kurtosis", display=(0, 2), limits=(0, 5)),
+    Parameter("rk", "RK", "Radial kurtosis", display=(0, 3), limits=(0, 10), headline=True),
+    Parameter("mkt", "MKT", "Mean of the kurtosis tensor", display=(0, 2), limits=(0, 5)),
+)
 
 
 class DKI(KurtosisEstimator):
@@ -123,28 +135,29 @@ class DKI(KurtosisEstimator):
         "The diffusion and kurtosis tensors [@jensen2005] were fitted by iterated weighted linear "
         "least squares [@veraart2013]."
     )
-    caveat = "Kurtosis depends on the b-values fitted, and is unstable where diffusivity is near 0."
-    declared_parameters = (
-        *(p.folded() for p in TENSOR_PARAMETERS),
-        _kurtosis("mk", "Mean kurtosis"),
-        _kurtosis("ak", "Axial kurtosis"),
-        _kurtosis("rk", "Radial kurtosis", 3.0),
-        _kurtosis("mkt", "Mean of the kurtosis tensor"),
-        NRMSE,
+    caveat = (
+        "Kurtosis depends on the b-values fitted. It is unstable where a diffusivity is near 0, "
+        "so a voxel whose RK passes 10, or another kurtosis 5, has no kurtosis estimate. FA "
+        "has none where AD passes 4 µm²/ms, as in fluid whose signal is lost in the noise."
     )
+    declared_parameters = (*(p.folded() for p in TENSOR_PARAMETERS), *_KURTOSES, NRMSE)
 
     def _derive(self, kurtosis: Kurtosis) -> Values:
         elements, eigenvalues = kurtosis.elements, kurtosis.eigenvalues
         definite = np.where(eigenvalues[:, 2:] > 1e-4, eigenvalues, np.nan)
-        positive = np.where(eigenvalues.mean(axis=1, keepdims=True) > 1e-4, eigenvalues, np.nan)
         values = {
             "mk": cumulants.mean_kurtosis(elements, definite),
-            "ak": elements[:, 0] / positive[:, 0] ** 2,
+            "ak": elements[:, 0] / definite[:, 0] ** 2,
             "rk": cumulants.radial_kurtosis(elements, definite),
-            "mkt": cumulants.tensor_means(elements)[0] / positive.mean(axis=1) ** 2,
+            "mkt": cumulants.tensor_means(elements)[0] / definite.mean(axis=1) ** 2,
         }
-        unphysical = ~((values["mk"] > -1e-3) & (values["mk"] <= 10))
+        is_stable = np.all([np.abs(values[p.name]) <= p.limits[1] for p in _KURTOSES], axis=0)
+        unphysical = ~is_stable | (values["mk"] < -1e-3)
+        values = {name: np.where(is_stable, value, np.nan) for name, value in values.items()}
         if self.options["constraints"]:
             # Between the constraints' directions, K may still dip a little below 0.
             values = {name: np.maximum(value, 0) for name, value in values.items()}
-        return {**tensor_indices(eigenvalues), **values, "flag_unphysical": unphysical}
+        tensor = tensor_indices(eigenvalues)
+        is_floor = tensor["ad"] > _FASTEST_DIFFUSION
+        tensor["fa"] = np.where(is_floor, np.nan, tensor["fa"])
+        return {**tensor, **values, "flag_unphysical": unphysical | is_floor}

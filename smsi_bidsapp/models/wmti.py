@@ -9,6 +9,8 @@ from smsi_bidsapp.models.declaration import NRMSE, Option
 from smsi_bidsapp.models.dki import KURTOSIS_OPTIONS, Kurtosis, KurtosisEstimator
 from smsi_bidsapp.models.standard_model import ALL_STANDARD, STANDARD_PARAMETERS, TORTUOSITY
 
+# Cylinders pack no closer. A higher f comes from a kurtosis that has run away.
+_DENSEST_PACKING = 0.907
 MAX_DIFFUSIVITY = Option(
     "max_diffusivity", 3.5, "Solutions with a higher diffusivity are unphysical", bounds=(0.1, 10)
 )
@@ -61,4 +63,5 @@ class WMTI(KurtosisEstimator):
         }
         diffusivities = np.array([da, values["depar"], values["deperp"]])
         in_range = (diffusivities > 0) & (diffusivities <= self.options["max_diffusivity"])
-        return where_physical(values, in_range.all(axis=0) & (largest[:, 0] > 1e-3))
+        has_axons = (largest[:, 0] > 1e-3) & (values["f"] <= _DENSEST_PACKING)
+        return where_physical(values, in_range.all(axis=0) & has_axons)

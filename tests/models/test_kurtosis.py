@@ -76,6 +76,18 @@ def test_dki_agrees_with_dipy_and_mrtrix(real_data, needs_mrtrix, subject):
             assert np.nanmedian(np.abs(fit[name] - values)) < (0.06 if "k" in name else 0.01), name
 
 
+def test_sparse_shells_reach_higher():
+    sparse = protocol({0: 6, 750: 3, 1500: 6, 2250: 9, 3000: 12, 3750: 15, 4500: 18})
+    assert DKI(sparse).shells[-1].b == 3750
+
+
+def test_a_runaway_kurtosis_is_no_estimate():
+    signal = kurtosis_signal(AXIS, 0.95, 2, 1.6, 0.5)
+    fit = DKI(A).fit(signal)
+    assert np.isnan([fit["rk"], fit["mk"]]).all() and fit["fa"] > 0.9
+    assert fit.counts["unphysical"] == 1 and np.isnan(WMTI(A, branch="plus").fit(signal)["f"])
+
+
 def test_high_shells_are_left_out_or_refused():
     assert [shell.b for shell in DKI(protocol("hcp")).shells] == [1000, 2000]
     with pytest.raises(DataError, match="2 distinct shells"):
