@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from smsi_bidsapp import Acquisition
+from smsi_bidsapp.core.harmonics import unit
 from smsi_bidsapp.simulate import fibre_signal, isotropic_signal, protocol
 from smsi_bidsapp.simulate.protocols import spread_directions
 from smsi_bidsapp.simulate.white_matter import fascicle_signal
@@ -45,24 +46,33 @@ def watson_fibres(axis, kappa, rng, count=600):
     return np.column_stack([cosine, sine * np.cos(azimuth), sine * np.sin(azimuth)]) @ frame
 
 
+def watson_tissue(acquisition, rng, share, axial, radial, kappa, count=1000):
+    """Sticks and a zeppelin in one Watson bundle, with no isotropic water."""
+    axes = unit(rng.normal(size=(count, 3)))
+    sticks, zeppelins = (fibre_signal(acquisition, axes, axial, r, kappa) for r in (0, radial))
+    return share * sticks + (1 - share) * zeppelins
+
+
 def random_tissue(acquisition, rng, count=1000):
-    """Sticks, zeppelins and three isotropic pools around one to three random Watson bundles."""
-    anisotropic = np.clip(rng.uniform(-0.1, 1.15, count), 0, 1)
-    share = np.clip(rng.uniform(-0.1, 0.9, count), 0, 1)
+    """One or two bundles with κ from 7 to 90, beside free water or, in 40%, one slow pool."""
+    isotropic, share = rng.random(count), rng.uniform(0.1, 0.8, count)
     axial, radial = rng.uniform(1.5, 2.0, count), rng.uniform(0.3, 0.9, count)
-    signal = np.zeros((count, len(acquisition)))
+    is_slow = rng.random(count) < 0.4
+    pools = isotropic_signal(acquisition, np.where(is_slow, rng.uniform(0.3, 1.4, count), 3.0))
+    signal = isotropic[:, None] * pools
     for v in range(count):
-        for weight in rng.dirichlet(np.ones(rng.integers(1, 4))):
-            kappa = np.exp(rng.uniform(np.log(4), np.log(200)))
-            fibres = watson_fibres(rng.normal(size=3), kappa, rng, 150)
+        for weight in rng.dirichlet(np.full(rng.integers(1, 3), 3.0)):
+            kappa = np.exp(rng.uniform(np.log(7), np.log(90)))
+            fibres = watson_fibres(rng.normal(size=3), kappa, rng, 100)
             sticks = fibre_signal(acquisition, fibres, axial[v], 0)
             zeppelins = fibre_signal(acquisition, fibres, axial[v], radial[v])
             tissue = (share[v] * sticks + (1 - share[v]) * zeppelins).mean(axis=0)
-            signal[v] += anisotropic[v] * weight * tissue
-        pools = isotropic_signal(acquisition, [3.0, *rng.uniform(0.2, 1.4, 2)])
-        signal[v] += (1 - anisotropic[v]) * rng.dirichlet(np.ones(3)) @ pools
-    truth = {"viso": 1 - anisotropic, "vic": share, "ufaide": micro_fa(axial, (1 - share) * radial)}
-    return signal, truth
+            signal[v] += (1 - isotropic[v]) * weight * tissue
+    return signal, {
+        "viso": isotropic,
+        "vic": share,
+        "ufaide": micro_fa(axial, (1 - share) * radial),
+    }
 
 
 NOVIKOV_SHELLS = {0: 64, **dict.fromkeys(range(500, 10_001, 500), 64)}

@@ -2,20 +2,22 @@
 
 import numpy as np
 
-from benchmarks.scans import multishell
+from benchmarks.studies import real_scan
 from benchmarks.tables import DOCS
 from smsi_bidsapp.models import DTI, NODDI, SMI, SMSI
 from smsi_bidsapp.reports.charts import as_picture, new_chart
 
-MAPS = ((DTI, "fa"), (SMSI, "ufa"), (SMSI, "viso"), (SMI, "f"), (NODDI, "odi"))
+MAPS = ((DTI, "fa"), (SMSI, "ufa"), (SMSI, "viso"), (SMSI, "vfw"), (SMI, "f"), (NODDI, "odi"))
 
 if __name__ == "__main__":
-    data, acquisition, mask = multishell("2shell")
-    inside = mask[..., 0]
+    scan = real_scan("2shell")
+    fits = {estimator: scan.fit(estimator) for estimator in dict(MAPS)}
+    inside = scan.mask[..., 0]
     box = np.ix_(inside.any(axis=1), inside.any(axis=0))
-    canvas, axes = new_chart(len(MAPS), width=1.9, height=2.9)
+    canvas, axes = new_chart(len(MAPS), columns=len(MAPS), width=1.7, height=2.7)
     for axis, (estimator, name) in zip(axes, MAPS, strict=True):
-        values = np.where(mask, estimator(acquisition).fit(data, mask)[name], np.nan)
+        values = np.full(scan.mask.shape, np.nan)
+        values[scan.mask] = fits[estimator][name]
         axis.imshow(values[..., 0][box].T, origin="lower", vmin=0, vmax=1)
         axis.set_title(f"{estimator.title} {name}")
         axis.set_axis_off()

@@ -3,6 +3,8 @@ from benchmarks.validation import (
     bootstrap,
     diamond,
     motion,
+    priors,
+    real_scans,
     regions,
     rotinv,
     smsi,
@@ -14,7 +16,9 @@ main(
     [
         *smsi.CASES,
         *standard_model.CASES,
+        *priors.CASES,
         *rotinv.CASES,
+        *real_scans.CASES,
         *diamond.CASES,
         *bootstrap.CASES,
         *motion.CASES,

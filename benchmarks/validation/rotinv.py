@@ -34,9 +34,10 @@ def fitted_moments(acquisition, signal):
 
 def rotinv_variants():
     acquisition, truths, clean, rng = random_voxels(1000)
-    noisy = {snr: add_noise(clean, 1 / snr, rng, rician=False) for snr in (100, 33)}
+    noisy = {snr: add_noise(clean, 1 / snr, rng) for snr in (100, 33)}
     variants = [
         {},
+        {"prior": "none"},
         {"use_l4": False},
         *({"method": m} for m in ("prevalence", "rule", "lemonade_rule")),
     ]
@@ -46,7 +47,7 @@ def rotinv_variants():
         exact = np.abs(columns_of(estimator.fit(clean, sigma=0)) / truths - 1).max(axis=1) < 0.05
         name = ", ".join(f"`{key}={str(value).lower()}`" for key, value in options.items())
         for snr, signal in noisy.items():
-            fit = estimator.fit(signal, sigma=1 / snr)
+            fit = estimator.fit(signal, sigma=1 / snr, magnitude=True)
             errors = np.sqrt(np.nanmean((columns_of(fit) - truths) ** 2, axis=0))
             right, clear = fit["branch"] == branch_of(truths), fit["ambiguity"] < 0.1
             shares = [f"{x.mean():.0%}" for x in (exact, right, clear, right[clear])]
@@ -60,8 +61,8 @@ def rotinv_noise_propagation():
     canvas, axes = new_chart(24, columns=6, width=1.7, height=1.7)
     colours, rows = np.where(branch_of(truths) > 0, COLOURS[1], COLOURS[0]), []
     for index, snr in enumerate((100, 33)):
-        noisy = add_noise(clean, 1 / snr, rng, rician=False)
-        estimates = columns_of(RotInv(acquisition).fit(noisy, sigma=1 / snr))
+        noisy = add_noise(clean, 1 / snr, rng)
+        estimates = columns_of(RotInv(acquisition).fit(noisy, sigma=1 / snr, magnitude=True))
         pairs = [*zip(exact_moments(truths).T, fitted_moments(acquisition, noisy).T, strict=True)]
         pairs += zip(truths.T, estimates.T, strict=True)
         for axis, label, (true, found) in zip(

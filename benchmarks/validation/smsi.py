@@ -28,13 +28,14 @@ def smsi_free_water():
         row = [f"{viso:.1f}"]
         for estimator in (hcp, infant):
             signal = huynh_phantom(estimator.acquisition, rng, viso=viso)
-            row += means(estimator, signal, rng, "viso", "vic", "ufaide")
+            row += means(estimator, signal, rng, "viso", "vfw", "vic", "ufaide")
         rows.append(
             row + means(literal, huynh_phantom(hcp.acquisition, rng, viso=viso), rng, "viso")
         )
-    names = ["v_iso", "v_ic (0.50)", f"µFA† ({HUYNH_UFA:.2f})"]
+    names = ["v_iso", "v_fw", "v_ic (0.50)", f"µFA† ({HUYNH_UFA:.2f})"]
     return table(
-        ["True v_iso", *names, "Infant: v_iso", "v_ic", "µFA†", "Literal start: v_iso"], rows
+        ["True v_iso", *names, "Infant: v_iso", "v_fw", "v_ic", "µFA†", "Literal start: v_iso"],
+        rows,
     )
 
 
@@ -58,9 +59,11 @@ def smsi_hard_cases():
             fit["viso"] - truth["viso"],
             *((fit[p] - truth[p])[fibrous] for p in ("vic", "ufaide")),
         ]
+        errors += [errors[0] / fit["visosd"], errors[1] / fit["vicsd"][fibrous]]
         rows.append([f"`{name}`", *cases, *(np.sqrt(np.nanmean(error**2)) for error in errors)])
     cases = [f"Case {case}" for case in HUYNH_CASES]
-    return table(["Protocol", *cases, "RMSE v_iso", "RMSE v_ic", "RMSE µFA†"], rows, 3)
+    errors = ["RMSE v_iso", "RMSE v_ic", "RMSE µFA†", "Error over SD: v_iso", "v_ic"]
+    return table(["Protocol", *cases, *errors], rows, 3)
 
 
 def smsi_shell_count():

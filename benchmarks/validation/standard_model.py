@@ -20,7 +20,11 @@ A = protocol("clinical")
 
 
 def standard_model_errors():
-    cases = [("SMI", SMI(A)), ("SMI, `tie_p4`", SMI(A, tie_p4=True))]
+    cases = [
+        ("SMI", SMI(A)),
+        ("SMI, `cubic`", SMI(A, regression="cubic")),
+        ("SMI, `cubic`, `tie_p4`", SMI(A, regression="cubic", tie_p4=True)),
+    ]
     cases += [(estimator.title, estimator(A)) for estimator in (NODDI, MCSMT, WMTI, WatsonWMTI)]
     rows = []
     for title, estimator in cases:
@@ -36,14 +40,15 @@ def standard_model_errors():
 
 
 def liao_matrix():
-    noddi, mcsmt, tied = (assess(e, 25) for e in (NODDI(A), MCSMT(A), SMI(A, tie_p4=True)))
+    paper = SMI(A, regression="cubic", tie_p4=True)
+    noddi, mcsmt, tied = (assess(e, 25) for e in (NODDI(A), MCSMT(A), paper))
     quoted = [
         ["NODDI, Da → p2", 0.51, noddi.matrix[1][1]],
         ["NODDI, Da → f", -0.48, noddi.matrix[1][0]],
         ["MC-SMT, f → Da", 0.37, mcsmt.matrix[0][1]],
     ]
     rows = [[t, *s, *p] for t, s, p in zip(TRUTHS, tied.matrix, tied.prior_matrix, strict=True)]
-    columns = ["SMI, `tie_p4`", *(f"S: {t}" for t in TRUTHS), *(f"P: {t}" for t in TRUTHS)]
+    columns = ["SMI, `cubic`, `tie_p4`", *(f"S: {t}" for t in TRUTHS), *(f"P: {t}" for t in TRUTHS)]
     return table(["Entry", "Paper", "Ours"], quoted) + "\n\n" + table(columns, rows)
 
 

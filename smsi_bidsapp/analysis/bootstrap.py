@@ -119,8 +119,9 @@ def _resampler(
 
 def _renormalised(chunk: Chunk, signal: Array, voxels: Voxels) -> Chunk:
     b0 = np.maximum(signal[:, voxels.acquisition.b0.volumes].mean(axis=1), 0.05)
-    sigma = None if chunk.sigma is None else chunk.sigma / b0
-    return Chunk(chunk.rows, signal / b0[:, None], chunk.s0 * b0, sigma)
+    sigmas = (chunk.sigma, chunk.original_sigma)
+    sigma, original_sigma = (None if level is None else level / b0 for level in sigmas)
+    return Chunk(chunk.rows, signal / b0[:, None], chunk.s0 * b0, sigma, original_sigma)
 
 
 def _statistics(parameters: list[Parameter], stacks: Values, original: Values) -> Values:

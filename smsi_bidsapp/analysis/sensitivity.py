@@ -8,7 +8,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import SMI, Estimator
 from smsi_bidsapp.models.standard_model import STANDARD_NAMES
 from smsi_bidsapp.simulate import add_noise
-from smsi_bidsapp.simulate.white_matter import white_matter
+from smsi_bidsapp.simulate.white_matter import white_matter, with_isotropic_water
 
 _PRIOR_STEP = 0.1
 _FEWEST_VALID = 30
@@ -18,7 +18,7 @@ _FEWEST_VALID = 30
 class Assessment:
     """One estimator's results, a column per map in `parameters`; matrices have a row per truth.
 
-    A map in `targets` estimates that Standard Model parameter, and is judged against its truth.
+    A map in `targets` estimates that truth of the simulation, and is judged against it.
     Any other is judged against the estimator's own result without noise. `guess_rmse` is the
     error of always answering the mean.
     """
@@ -39,10 +39,16 @@ def assess(
 ) -> Assessment:
     """Bias, RMSE and the sensitivity-specificity matrix (Eq. 8), under Gaussian noise."""
     rng = np.random.default_rng(seed)
-    clean, truth = white_matter(estimator.acquisition, count, rng, watson=watson)
+    # The paper's ODF is negative in places, which only the Standard Model's estimators allow for.
+    watson = watson or bool(estimator.mixture_model)
+    acquisition, tissue = estimator.acquisition, estimator.expected_tissue
+    clean, truth = white_matter(acquisition, count, rng, watson=watson, scale=tissue.scale)
+    if estimator.mixture_model:
+        clean, truth = with_isotropic_water(acquisition, clean, truth, tissue, rng)
     noisy = add_noise(clean, 1 / snr, rng, rician=False)
     fit = estimator.fit(noisy, sigma=1 / snr, magnitude=False)
-    targets = {own: name for name, own in estimator.standard_model.items()}
+    estimated = {**estimator.standard_model, **estimator.mixture_model}
+    targets = {own: name for name, own in estimated.items()}
     if targets:
         references = {own: truth[name] for own, name in targets.items()}
     else:
@@ -75,7 +81,10 @@ def _judge(estimate: Array, reference: Array, truths: Array) -> list[float]:
 
 
 def _prior_matrix(estimator: SMI, noisy: Array, snr: float) -> list[list[float]]:
-    """Eq. 9, from the estimates with each prior mean in turn at 90% and 110%."""
+    """Eq. 9, from the estimates with each prior mean in turn at 90% and 110%.
+
+    The cubic stands for either regression: it is quick, and moves smoothly with its prior.
+    """
     # The response is an average, so a sample will do; one level of noise needs less training.
     sample, reference = noisy[:1000], np.array(estimator.options["prior_mean"])
     sigma = sample[:, estimator.acquisition.is_b0].mean(axis=1) / snr
@@ -83,7 +92,8 @@ def _prior_matrix(estimator: SMI, noisy: Array, snr: float) -> list[list[float]]
     for index, unit in enumerate(np.eye(len(reference))):
         ends = []
         for step in (-_PRIOR_STEP, _PRIOR_STEP):
-            options = {**estimator.options, "prior_mean": reference * (1 + step * unit)}
+            changes = {"prior_mean": reference * (1 + step * unit), "regression": "cubic"}
+            options = estimator.options | changes
             fit = SMI(estimator.acquisition, **options).fit(sample, sigma=sigma, magnitude=False)
             ends.append(np.array([np.nanmean(fit[name], dtype=float) for name in STANDARD_NAMES]))
         slopes, means = (ends[1] - ends[0]) / (2 * _PRIOR_STEP * reference[index]), np.mean(ends, 0)

@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models import DTI
 
 TISSUES = {1: "White matter", 2: "Grey matter", 3: "CSF"}
 WHITE_MATTER, CSF = 1, 3
 _WHITE_FA = 0.2
+_DIM = 0.15
 
 
 def tissue_labels(fa: Array, md: Array, mask: Array) -> Array:
@@ -19,3 +23,18 @@ def tissue_labels(fa: Array, md: Array, mask: Array) -> Array:
         return np.zeros(mask.shape, dtype=np.uint8)
     fluid = md > 1.8 * np.percentile(md[valid], 35)
     return (valid * np.select([fluid, fa > _WHITE_FA], [3, 1], default=2)).astype(np.uint8)
+
+
+def white_matter_mask(
+    data: Array, acquisition: Acquisition, mask: Array | None, threads: int = 1
+) -> Array:
+    """Empty if the scan gives no tensor. Without `mask`, dim voxels are taken for background."""
+    try:
+        estimator = DTI(acquisition)
+    except DataError:
+        return np.zeros(data.shape[:-1], dtype=bool)
+    if mask is None:
+        b0 = np.nan_to_num(data[..., acquisition.b0.volumes[0]], posinf=0)
+        mask = b0 > _DIM * np.percentile(b0, 98)
+    tensor = estimator.fit(data, mask, threads=threads)
+    return tissue_labels(tensor["fa"], tensor["md"], mask > 0) == WHITE_MATTER

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from smsi_bidsapp.analysis.bootstrap import bootstrap
+from smsi_bidsapp.analysis.tissue import white_matter_mask
+from smsi_bidsapp.analysis.troubles import troubles_of
 from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_processors, add_set_option, log
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError, UsageError
@@ -76,6 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
         for part in image_stem(image.path).removesuffix("_dwi").split("_")
         if not part.startswith("desc-")
     )
+    white = white_matter_mask(data, acquisition, mask, threads)
     for estimator in estimators:
         fit = estimator.fit(data, mask, sigma, magnitude=magnitude, threads=threads)
         maps = write_maps(fit, arguments.output, source or "dwi", image.grid, [image.path.as_uri()])
@@ -86,6 +89,8 @@ def run(arguments: argparse.Namespace) -> int:
         counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fit.counts.items() if n)
         summary = f"{estimator.title}: {len(maps)} maps in {arguments.output} ({counts})."
         log.info("%s", " ".join([summary, *estimator.notes]))
+        for warning in troubles_of(fit, white).warnings:
+            log.warning("%s", warning)
     return 0
 
 

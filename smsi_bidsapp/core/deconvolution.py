@@ -24,15 +24,21 @@ def standard_kernels(
     depar: Array,
     deperp: Array,
     fw: Array | float = 0,
+    immobile: Array | float = 0,
+    water: float = FREE_WATER,
 ) -> Array:
-    """K_l of sticks and a zeppelin, with a share `fw` of free water: (voxels, groups, degrees)."""
+    """K_l of sticks and a zeppelin: (voxels, groups, degrees).
+
+    A share `fw` is free water, of diffusivity `water`; a share of the rest is `immobile`.
+    """
     b, shapes = acquisition.group_b, acquisition.group_shapes * (acquisition.group_b > 0)
     nodes = int(ORDER / 2 + 2 + np.sqrt(FREE_WATER * b.max()))
     f, fw = f[:, None, None], np.reshape(fw, (-1, 1))
     sticks = zeppelin_coefficients(b, da[:, None], 0, ORDER, shapes, nodes)
     outside = zeppelin_coefficients(b, depar[:, None], deperp[:, None], ORDER, shapes, nodes)
-    kernels = (1 - fw[..., None]) * (outside + f * (sticks - outside))
-    kernels[..., 0] += fw * np.exp(-FREE_WATER * b)
+    immobile = np.reshape(immobile, (-1, 1))
+    kernels = ((1 - fw) * (1 - immobile))[..., None] * (outside + f * (sticks - outside))
+    kernels[..., 0] += fw * np.exp(-water * b) + (1 - fw) * immobile
     return kernels / kernels[:, :1, :1]
 
 

@@ -26,13 +26,21 @@ class NoisyProjection:
         shares = membership.T @ operator.T**2
         self._shares = (shares / np.maximum(shares.sum(axis=0), 1e-300)).astype(np.float32)
 
-    def __call__(self, signal: Array, sigma: Array, draws: Array) -> Array:
-        """Noisy statistics, from float32 signals (overwritten) and standard normal `draws`."""
+    def __call__(
+        self, signal: Array, sigma: Array, draws: Array, floor_error: Array | None = None
+    ) -> Array:
+        """Noisy statistics, from float32 signals (overwritten) and standard normal `draws`.
+
+        `floor_error` adds that share of the Rician bias to each row, as a wrong σ would leave.
+        """
         sigma = sigma.astype(np.float32)
         noise = draws @ self._root
         noise *= sigma[:, None]
+        if not self._magnitude and floor_error is None:
+            return noise + signal @ self._operator
+        unbiased = signal @ self._operator
+        variance = rectify_in_place(signal, sigma)
         if self._magnitude:
-            variance = rectify_in_place(signal, sigma)
             noise *= np.sqrt(variance @ self._group_means @ self._shares)
-        noise += signal @ self._operator
-        return noise
+        share = np.float32(self._magnitude + (0 if floor_error is None else floor_error[:, None]))
+        return noise + unbiased + share * (signal @ self._operator - unbiased)

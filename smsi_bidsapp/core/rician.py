@@ -48,6 +48,15 @@ def signal_given_mean(mean: float) -> float:
 
 
 @kernel
+def signals_given_means(means: Array) -> Array:
+    signals = np.empty_like(means)
+    for row in range(means.shape[0]):
+        for column in range(means.shape[1]):
+            signals[row, column] = signal_given_mean(means[row, column])
+    return signals
+
+
+@kernel
 def rectify_in_place(signal: Array, sigma: Array) -> Array:
     """Replace rows of float32 signal, each with its own σ, by E[M]; return Var M/σ²."""
     variance = np.empty_like(signal)

@@ -13,6 +13,7 @@ from smsi_bidsapp.analysis.sensitivity import Assessment, assess
 from smsi_bidsapp.analysis.tissue import WHITE_MATTER
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.network_cache import networks_kept_in
 from smsi_bidsapp.interfaces.base import SeriesInputs, Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.io.atomic import write_json
@@ -30,6 +31,7 @@ _SNR_STEPS = np.array([3, 5, 7, 10, 13, 16, 20, 25, 32, 40, 50, 70, 100, 200])
 
 
 class _ProtocolInputs(SeriesInputs):
+    fits = traits.List(traits.Str, nohash=True, desc="only there to wait for the trained networks")
     estimators = traits.Dict(mandatory=True, desc="options by name")
     cache = traits.Str(mandatory=True, nohash=True, desc="a folder that all subjects share")
 
@@ -56,7 +58,8 @@ class AssessProtocol(Step):
         key = json.dumps([self.inputs.code, as_table(acquisition), snr, estimator.options])
         path = Path(self.inputs.cache, f"{model}_{hashlib.sha256(key.encode()).hexdigest()}.json")
         if not path.exists():
-            write_json(path, asdict(assess(estimator, snr, count=_VOXELS)))
+            with networks_kept_in(Path(self.inputs.cache, self.inputs.code)):
+                write_json(path, asdict(assess(estimator, snr, count=_VOXELS)))
         return Assessment(**read_json(path))
 
 

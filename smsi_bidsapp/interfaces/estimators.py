@@ -1,8 +1,12 @@
 """The node that fits any one estimator."""
 
+from pathlib import Path
+
 from nipype.interfaces.base import traits
 
 from smsi_bidsapp.analysis.bootstrap import bootstrap
+from smsi_bidsapp.analysis.tissue import WHITE_MATTER
+from smsi_bidsapp.core.network_cache import networks_kept_in
 from smsi_bidsapp.interfaces.base import SeriesInputs, Step
 from smsi_bidsapp.io.maps import write_bootstrap, write_maps
 from smsi_bidsapp.models import estimator_named
@@ -16,6 +20,7 @@ class _FitInputs(SeriesInputs):
     options = traits.Dict(mandatory=True)
     resamplings = traits.Int(0, usedefault=True, desc="of the bootstrap")
     seed = traits.Int(0, usedefault=True)
+    cache = traits.Str(mandatory=True, nohash=True, desc="a folder that all subjects share")
 
 
 class FitEstimator(Step):
@@ -25,18 +30,20 @@ class FitEstimator(Step):
         series = self.series()
         estimator = estimator_named(self.inputs.model)(series.acquisition, **self.inputs.options)
         mask = series.mask()
-        fit = estimator.fit(
-            series.data(),
-            mask,
-            series.map("sigma"),
-            magnitude=series.magnitude,
-            threads=self.inputs.threads,
-        )
+        noise = series.map("floor") if "denoise" in series.steps else None
+        with networks_kept_in(Path(self.inputs.cache, self.inputs.code)):
+            fit = estimator.fit(
+                series.data(),
+                mask,
+                series.map("sigma"),
+                original_sigma=noise,
+                magnitude=series.magnitude,
+                threads=self.inputs.threads,
+            )
         write_maps(fit, self.delivered, series.source, series.grid, series.derived_from)
         slices = Slices(mask, series.grid)
-        section = fit_section(fit, mask, slices)
+        section = fit_section(fit, mask, series.map("tissue") == WHITE_MATTER, slices)
         if self.inputs.resamplings:
-            noise = series.map("floor") if "denoise" in series.steps else None
             result = bootstrap(fit, self.inputs.resamplings, seed=self.inputs.seed, noise=noise)
             about = {"Seed": self.inputs.seed, "ScaledToNoiseBeforeDenoising": noise is not None}
             details = {"Sources": series.derived_from, "Bootstrap": about}

@@ -14,6 +14,7 @@ from smsi_bidsapp.core.parallel import single_blas_thread, spans
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Option, Parameter, resolve_options
 from smsi_bidsapp.models.voxels import CHUNK_SIZE, Chunk, Voxels
+from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
 # One row per voxel. Names that are not parameters are kept for `predict`, or, when they start
 # with "flag_", counted for quality control.
@@ -51,6 +52,8 @@ class Estimator(ABC):
     in_default_recipe: ClassVar[bool] = True
     # For each Standard Model parameter that it estimates, the map that does so.
     standard_model: ClassVar[Mapping[str, str]] = {}
+    # The same for the truths of white matter that is mixed with isotropic water.
+    mixture_model: ClassVar[Mapping[str, str]] = {}
     free_water_map: ClassVar[str] = ""
     # CPU time, for planning: seconds to set up, then µs per voxel and µs per measurement.
     cost: ClassVar[tuple[float, float, float]] = (0.0, 10.0, 0.1)
@@ -73,6 +76,11 @@ class Estimator(ABC):
         return self.declared_parameters
 
     @property
+    def expected_tissue(self) -> ExpectedTissue:
+        """What the options tell of the tissue, for simulations. Not public."""
+        return ExpectedTissue()
+
+    @property
     def notes(self) -> list[str]:
         """What a reader should know about how this acquisition is used."""
         left_out = [shell for shell in self.acquisition.shells if shell not in self.shells]
@@ -86,20 +94,24 @@ class Estimator(ABC):
         mask: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
         *,
+        original_sigma: ArrayLike | None = None,
         magnitude: bool | None = None,
         threads: int = 1,
     ) -> "Fit":
         """Fit every voxel of `mask`, or without one every voxel that has signal.
 
         `data` has the volumes on its last axis and is never changed. `sigma` is the noise in
-        `data`, as a number or a map; without it, it is estimated where it is needed.
+        `data`, as a number or a map; without it, it is estimated where it is needed. For
+        denoised data, `original_sigma` is the noise before denoising, which still limits what
+        can be known; without it, SD maps are too narrow.
         `magnitude` says whether the data still has its Rician floor; by default that is told
         from the absence of negative values.
         """
         with single_blas_thread():
             voxels = Voxels(
                 data, self.acquisition, self._volumes,
-                mask=mask, sigma=sigma, magnitude=magnitude, threads=threads,
+                mask=mask, sigma=sigma, original_sigma=original_sigma,
+                magnitude=magnitude, threads=threads,
             )  # fmt: skip
             return Fit(self, voxels, self._prepare(voxels))
 
@@ -159,12 +171,19 @@ class Fit(Mapping[str, Array]):
     @property
     def counts(self) -> dict[str, int]:
         """Voxels in the mask, voxels with unusable data, and voxels with each kind of trouble."""
-        b0_mean = self._values["b0_mean"]
+        return self._counts(slice(None))
+
+    def counts_within(self, region: Array) -> dict[str, int]:
+        """The same for a part of the image. Not part of the public interface."""
+        return self._counts(np.atleast_1d(region)[self.voxels.positions])
+
+    def _counts(self, rows: Array | slice) -> dict[str, int]:
+        b0_mean = self._values["b0_mean"][rows]
         return {
             "voxels": len(b0_mean),
             "unusable": int(np.isnan(b0_mean).sum()),
             **{
-                name.removeprefix("flag_"): int(np.nansum(flags, dtype=np.float64))
+                name.removeprefix("flag_"): int(np.nansum(flags[rows], dtype=np.float64))
                 for name, flags in self._values.items()
                 if name.startswith("flag_")
             },

@@ -104,6 +104,12 @@ class Option:
 
 
 SEED = Option("seed", 0, "Seed of every random draw", bounds=(0, 2**32 - 1), integer=True)
+IMMOBILE = Option(
+    "immobile",
+    0.0,
+    "Largest share of the tissue's signal that does not decay, as in fixed tissue; 0 for none",
+    bounds=(0, 0.9),
+)
 
 
 def resolve_options(

@@ -56,16 +56,17 @@ def wanted(parameters: tuple[Parameter, ...], options: dict[str, Any]) -> tuple[
     return tuple(p for p in parameters if p != REFERENCE_ODF or options["reference_b"] != "none")
 
 
-def _kernels(acquisition: Acquisition, values: Values) -> Array:
+def _kernels(acquisition: Acquisition, values: Values, options: dict[str, Any]) -> Array:
     f, da, depar, deperp = (values[name] for name in _KERNEL)
-    return standard_kernels(acquisition, f, da, depar, deperp, values.get("fw", 0))
+    pools = values.get("fw", 0), values.get("fdot", 0), options["max_diffusivity"]
+    return standard_kernels(acquisition, f, da, depar, deperp, *pools)
 
 
 def with_odf(
     values: Values, voxels: Voxels, chunk: Chunk, sigma: Array, options: dict[str, Any]
 ) -> Values:
     """Add the fODF of the fitted kernels, and the error of the signal that the two give."""
-    kernels = _kernels(voxels.acquisition, values)
+    kernels = _kernels(voxels.acquisition, values, options)
     decomposition = voxels.decomposition
     coefficients = decomposition(chunk.signal)
     odfs = deconvolve(decomposition, coefficients, kernels, sigma, options["nonnegative"])
@@ -77,5 +78,5 @@ def with_odf(
     return {**values, "fod": odfs * TO_MRTRIX, "nrmse": error}
 
 
-def standard_signal(acquisition: Acquisition, values: Values) -> Array:
-    return convolve(acquisition, _kernels(acquisition, values), values["fod"] / TO_MRTRIX)
+def standard_signal(acquisition: Acquisition, values: Values, options: dict[str, Any]) -> Array:
+    return convolve(acquisition, _kernels(acquisition, values, options), values["fod"] / TO_MRTRIX)

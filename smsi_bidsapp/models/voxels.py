@@ -26,13 +26,15 @@ _LARGEST_RATIO = 1e3
 class Chunk:
     """Usable voxels: their rows in the fit, signal over mean b0, that mean, and σ over it.
 
-    For a resampled signal, `original` holds the values that were fitted to the real one.
+    `original_sigma` is σ before denoising. For a resampled signal, `original` holds the values
+    that were fitted to the real one.
     """
 
     rows: Array
     signal: Array
     s0: Array
     sigma: Array | None
+    original_sigma: Array | None = None
     original: dict[str, Array] | None = None
 
 
@@ -51,6 +53,7 @@ class Voxels:
         *,
         mask: ArrayLike | None = None,
         sigma: ArrayLike | None = None,
+        original_sigma: ArrayLike | None = None,
         magnitude: bool | None = None,
         threads: int = 1,
     ) -> None:
@@ -72,6 +75,7 @@ class Voxels:
         self._table = array.reshape(-1, array.shape[-1], order=self._order)
         self._indices = np.flatnonzero(self._selected(mask, acquisition))
         self._sigma = None if sigma is None else self.at_rows(sigma)
+        self._original_sigma = None if original_sigma is None else self.at_rows(original_sigma)
 
     def __len__(self) -> int:
         return len(self._indices)
@@ -97,7 +101,9 @@ class Voxels:
         if not usable.all():
             rows, signal, s0 = rows[usable], signal[usable], s0[usable]
         signal /= s0[:, None]
-        return Chunk(rows, signal, s0, None if self._sigma is None else self._sigma[rows] / s0)
+        sigmas = (self._sigma, self._original_sigma)
+        sigma, original_sigma = (None if level is None else level[rows] / s0 for level in sigmas)
+        return Chunk(rows, signal, s0, sigma, original_sigma)
 
     def map(self, function: Callable[[Chunk], Result], size: int = CHUNK_SIZE) -> Iterator[Result]:
         """`function` of each chunk that has a usable voxel, in order."""
@@ -126,6 +132,14 @@ class Voxels:
         if chunk.sigma is None:
             return estimate
         return np.where(np.isfinite(chunk.sigma), chunk.sigma, estimate)
+
+    @staticmethod
+    def original_noise(chunk: Chunk, sigma: Array) -> Array:
+        """The σ/S0 that limits what is known of shell means and low harmonics.
+
+        Denoising takes little noise from those: they are the components that it keeps.
+        """
+        return sigma if chunk.original_sigma is None else np.fmax(chunk.original_sigma, sigma)
 
     def scatter(self, chunk: Chunk, sigma: Array) -> Array:
         """The spread of the weighted measurements themselves, which a Rician floor narrows."""

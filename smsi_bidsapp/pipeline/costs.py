@@ -57,7 +57,7 @@ def node_costs(plan: ScanPlan) -> dict[str, Cost]:
             options["count"] * (30 + per_map) + bundles * options["bundle_count"] * per_map
         )
         costs["tractography"] = Cost(seconds, masked + 100 * image / volumes + along)
-    if plan.standard_estimators:
+    if plan.assessed_estimators:
         costs["protocol"] = Cost(4, PROGRAM_GB + 0.1)
     if len(plan.standard_estimators) > 1:
         costs["comparison"] = Cost(1, PROGRAM_GB + 30 * image / volumes)

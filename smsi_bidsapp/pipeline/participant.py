@@ -32,7 +32,10 @@ def init_subject_wf(subject: SubjectPlan, settings: Settings) -> Workflow:
 def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     """Preprocess, fit and publish one scan."""
     preprocessing = init_preprocessing_wf(plan, threads=settings.threads)
-    fits = init_estimators_wf(plan, processors=settings.processors, threads=settings.threads)
+    cache = settings.work_dir / "protocols"
+    fits = init_estimators_wf(
+        plan, processors=settings.processors, threads=settings.threads, cache=cache
+    )
     reference = step_node(Reference(), "reference", plan)
     publish = Publish(
         output_dir=str(settings.output_dir),
@@ -46,8 +49,8 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
         (reference, "section"),
         (fits, "outputnode.sections"),
     ]
-    if plan.standard_estimators:
-        assessment = init_assessment_wf(plan, cache=settings.work_dir / "protocols")
+    if plan.assessed_estimators:
+        assessment = init_assessment_wf(plan, cache=cache)
         parts.insert(2, (assessment, "outputnode.sections"))
         workflow.connect([
             (reference, assessment, [("series", "inputnode.series")]),
@@ -65,7 +68,7 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     sections = collect(workflow, "sections", parts)
     workflow.connect([
         (preprocessing, reference, [("outputnode.series", "series")]),
-        (preprocessing, fits, [("outputnode.series", "inputnode.series")]),
+        (reference, fits, [("series", "inputnode.series")]),
         (sections, booked_node(publish, "derivatives"), [("out", "sections")]),
     ])  # fmt: skip
     return workflow
@@ -74,21 +77,20 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
 def init_assessment_wf(plan: ScanPlan, *, cache: Path, name: str = "assessment") -> Workflow:
     """What the protocol can measure, and how the estimators compare. Inputs: `series`, `fits`."""
     inputnode, outputnode = ports("inputnode", "series", "fits"), ports("outputnode", "sections")
-    simulation = AssessProtocol(estimators=plan.standard_estimators, cache=str(cache))
+    simulation = AssessProtocol(estimators=plan.assessed_estimators, cache=str(cache))
     nodes, workflow = [step_node(simulation, "protocol", plan)], Workflow(name)
     if len(plan.standard_estimators) > 1:
         nodes.append(step_node(CompareEstimators(models=list(plan.estimators)), "comparison", plan))
-        workflow.connect(inputnode, "fits", nodes[-1], "fits")
     sections = collect(workflow, "sections", [(node, "section") for node in nodes])
     workflow.connect([
-        *((inputnode, node, [("series", "series")]) for node in nodes),
+        *((inputnode, node, [("series", "series"), ("fits", "fits")]) for node in nodes),
         (sections, outputnode, [("out", "sections")]),
     ])  # fmt: skip
     return workflow
 
 
 def init_estimators_wf(
-    plan: ScanPlan, *, processors: int, threads: int, name: str = "estimators"
+    plan: ScanPlan, *, processors: int, threads: int, cache: Path, name: str = "estimators"
 ) -> Workflow:
     """One node per estimator. Input: `series`. Output: `sections`, with the maps beside them."""
     inputnode, outputnode = ports("inputnode", "series"), ports("outputnode", "sections")
@@ -98,7 +100,11 @@ def init_estimators_wf(
     nodes = [
         step_node(
             FitEstimator(
-                model=model, options=options, resamplings=plan.resamplings, seed=plan.seed
+                model=model,
+                options=options,
+                resamplings=plan.resamplings,
+                seed=plan.seed,
+                cache=str(cache),
             ),
             model,
             plan,

@@ -45,6 +45,15 @@ class ScanPlan:
         """Those that estimate parameters of the Standard Model."""
         return {k: v for k, v in self.estimators.items() if ESTIMATORS[k].standard_model}
 
+    @property
+    def assessed_estimators(self) -> dict[str, dict[str, Any]]:
+        """Those that a simulation can judge against a truth."""
+        return {
+            name: options
+            for name, options in self.estimators.items()
+            if ESTIMATORS[name].standard_model or ESTIMATORS[name].mixture_model
+        }
+
 
 @dataclass(frozen=True)
 class SubjectPlan:

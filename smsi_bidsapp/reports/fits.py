@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from smsi_bidsapp.analysis.bootstrap import Bootstrap
+from smsi_bidsapp.analysis.troubles import troubles_of
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import Fit
 from smsi_bidsapp.reports.branches import branch_figures
@@ -12,14 +13,6 @@ from smsi_bidsapp.reports.fascicles import fascicle_figures
 from smsi_bidsapp.reports.sections import Section, Table
 from smsi_bidsapp.reports.slices import Slices
 
-TROUBLES = {
-    "unusable": "had unusable data (not finite, or no b0 signal)",
-    "unphysical": "gave unphysical values",
-    "at_bound": "ended at a bound",
-    "constrained": "broke a physical constraint, and were fitted again under it",
-    "no_solution": "have no physical solution",
-}
-_WORRYING_SHARE = 0.5
 _OWN_FIGURES = {"rotinv": branch_figures, "diamond": fascicle_figures}
 
 
@@ -45,20 +38,16 @@ def add_bootstrap(section: Section, result: Bootstrap, fit: Fit, slices: Slices)
         )
 
 
-def fit_section(fit: Fit, mask: Array, slices: Slices) -> Section:
-    estimator, counts = fit.estimator, fit.counts
-    voxels = max(counts.pop("voxels"), 1)
-    shells = ", ".join(map(str, estimator.shells))
+def fit_section(fit: Fit, mask: Array, white: Array, slices: Slices) -> Section:
+    estimator, troubles = fit.estimator, troubles_of(fit, white)
+    shells = f"Fitted to the b0 volumes and {', '.join(map(str, estimator.shells))}."
     section = Section(
         estimator.title,
-        text=[estimator.caveat, f"Fitted to the b0 volumes and {shells}.", *estimator.notes],
+        text=[estimator.caveat, shells, *estimator.notes, *troubles.sentences],
+        warnings=troubles.warnings,
         methods=[estimator.methods],
-        qc={f"{estimator.name}_{name}": count for name, count in counts.items()},
+        qc={f"{estimator.name}_{name}": count for name, count in troubles.counts.items()},
     )
-    for name, count in counts.items():
-        sentence = f"{count:,} voxels ({count / voxels:.1%}) {TROUBLES[name]}."
-        section.text += [sentence] * (count > 0)
-        section.warnings += [f"{estimator.title}: {sentence}"] * (count > _WORRYING_SHARE * voxels)
     rows = []
     for parameter in estimator.parameters:
         if parameter.kind != "scalar":

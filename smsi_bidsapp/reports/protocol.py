@@ -32,7 +32,7 @@ def error_rows(assessment: Assessment) -> list[list[str]]:
 
 
 def in_words(assessment: Assessment) -> str:
-    """A verdict on each Standard Model parameter."""
+    """A verdict on each map that has a truth in the simulation."""
     title, labels = ESTIMATORS[assessment.model].title, labels_of(assessment)
     if not assessment.targets:
         return f"{title} has no Standard Model parameter, so its errors are those of noise alone."
@@ -52,7 +52,11 @@ def in_words(assessment: Assessment) -> str:
     sentences = [f"{title} {_listed(clauses)}."]
     matrix = np.nan_to_num(np.array(assessment.matrix, dtype=float))
     for column, name in enumerate(assessment.parameters):
-        matrix[STANDARD_NAMES.index(assessment.targets[name]), column] = 0
+        if (target := assessment.targets[name]) in STANDARD_NAMES:
+            matrix[STANDARD_NAMES.index(target), column] = 0
+        elif target == "ufa":
+            # µFA is made of the kernel's parameters, so its response to them is no cross-talk.
+            matrix[:4, column] = 0
     row, column = map(int, np.unravel_index(np.abs(matrix).argmax(), matrix.shape))
     if abs(effect := matrix[row, column]) > _CROSS_TALK:
         sentences.append(
@@ -103,6 +107,10 @@ def protocol_section(assessments: Sequence[Assessment], snr: float) -> Section:
         f"White matter was simulated with this scan's shells at about its SNR ({snr:.0f} at b = 0, "
         "before any denoising), and fitted like the scan."
     )
+    if mixed := [
+        ESTIMATORS[a.model].title for a in assessments if ESTIMATORS[a.model].mixture_model
+    ]:
+        introduction += f" For {_listed(mixed)}, it was mixed with free water or a slow pool."
     caption = (
         "The relative change of each estimate (column) for a relative change in one true parameter "
         "(row). Ideally 1 where the two are the same parameter, and 0 elsewhere."

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from dipy.reconst.shm import real_sh_tournier
 from scipy import optimize, stats
+from scipy.stats import truncnorm
 
 from smsi_bidsapp.core import kernels, rician
 from smsi_bidsapp.core.elastic_net import reweighted_elastic_net
 from smsi_bidsapp.core.harmonics import harmonics, unit
+from smsi_bidsapp.core.network import Examples, train_ensemble
+from smsi_bidsapp.core.network_cache import networks_kept_in, stored_or_trained
 from smsi_bidsapp.models.smsi.atoms import Atoms
 
 
@@ -47,3 +50,20 @@ def test_elastic_net_matches_non_negative_least_squares(rng):
             spectrum = optimize.nnls(stacked, np.concatenate([target, shift]))[0]
         np.testing.assert_allclose(result, spectrum, atol=1e-5)
     assert atoms == 130
+
+
+def test_networks_learn_a_known_posterior_and_are_kept(rng, tmp_path):
+    """A uniform fraction seen through Gaussian noise has a truncated normal posterior."""
+    truth, noise = rng.random((100_000, 1)), 0.15
+    examples = Examples(truth + noise * rng.standard_normal(truth.shape), truth, 1 + 0 * truth)
+    seen = np.linspace(-0.1, 1.1, 13)[:, None]
+    exact = truncnorm(-seen / noise, (1 - seen) / noise, seen, noise)
+    with networks_kept_in(tmp_path):
+        trained = stored_or_trained(
+            "a", lambda: train_ensemble(examples, rng, networks=2, steps=300)
+        )
+        stored = stored_or_trained("a", pytest.fail)
+        next(tmp_path.iterdir()).write_bytes(b"PK damaged")
+        assert stored_or_trained("a", lambda: trained) is trained
+    np.testing.assert_allclose(trained(seen), [exact.mean(), exact.std()], atol=0.015)
+    np.testing.assert_array_equal(stored(seen), trained(seen))

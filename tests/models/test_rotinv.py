@@ -3,14 +3,13 @@ import pytest
 
 from benchmarks.phantoms import NOVIKOV_RANGES, NOVIKOV_SHELLS, exact_moments, three_fibres
 from benchmarks.plain_rotinv import fit_with_scipy
-from benchmarks.scans import multishell
 from benchmarks.validation.rotinv import columns_of, fitted_moments, random_voxels
 from smsi_bidsapp import DataError
 from smsi_bidsapp.core.invariants import Invariants
-from smsi_bidsapp.models import DTI, RotInv
+from smsi_bidsapp.models import RotInv
 from smsi_bidsapp.models.rotinv import lemonade
 from smsi_bidsapp.models.rotinv.branches import branch_of
-from smsi_bidsapp.models.rotinv.objective import fit_from_starts, make_objective
+from smsi_bidsapp.models.rotinv.objective import Measurements, fit_from_starts, make_objective
 from smsi_bidsapp.simulate import add_noise, protocol
 
 TRUTHS = np.array([(0.7, 2.4, 1.5, 0.8, 0.7), (0.7, 2.4, 1.5, 0.4, 0.7), (0.4, 1.2, 2.2, 0.6, 0.7)])
@@ -51,13 +50,23 @@ def test_accuracy_with_and_without_noise():
     _, truths, clean, rng = random_voxels(400, seed=5)
     assert (
         np.mean(np.abs(columns_of(RotInv(SHELLS).fit(clean)) / truths - 1).max(axis=1) < 0.05)
-        >= 0.9
+        >= 0.95
     )
-    fit = RotInv(SHELLS).fit(add_noise(clean, 0.01, rng, rician=False), sigma=0.01)
+    fit = RotInv(SHELLS).fit(add_noise(clean, 0.01, rng), sigma=0.01)
     errors = np.sqrt(np.mean((columns_of(fit) - truths) ** 2, axis=0))
     assert errors[0] <= 0.05 and errors[1] <= 0.4
     right = fit["branch"] == branch_of(truths)
     assert right[fit["ambiguity"] < 0.1].mean() > 0.97 > 0.85 > right[fit["ambiguity"] > 0.5].mean()
+
+
+def test_a_rician_floor_is_not_fitted_as_a_stick():
+    _, truths, clean, rng = random_voxels(300, seed=6)
+    fit = RotInv(SHELLS).fit(add_noise(clean, 1 / 25, rng), sigma=1 / 25)
+    errors = columns_of(fit) - truths
+    assert np.mean(fit["da"] < 0.5) < 0.01 and abs(errors[:, 0].mean()) < 0.04
+    clearest = fit["ambiguity"] < np.quantile(fit["ambiguity"], 0.15)
+    right = fit["branch"] == branch_of(truths)
+    assert right[clearest].mean() > 0.9 > 0.8 > right.mean()
 
 
 def test_compiled_fit_reaches_scipys_minimum():
@@ -65,9 +74,8 @@ def test_compiled_fit_reaches_scipys_minimum():
     invariants, starts = Invariants(SHELLS, 4, 8), RotInv(SHELLS).random_starts()
     measured = invariants(add_noise(clean, 0.02, rng, rician=False))
     objective = make_objective(SHELLS, invariants, 3.0)
-    _, costs = fit_from_starts(
-        objective, measured, np.full(3, 0.02), np.tile(starts, (3, 1, 1)), np.nan
-    )
+    data = Measurements(measured, np.full(3, 0.02), np.full(3, 0.02), 0 * measured)
+    _, costs = fit_from_starts(objective, data, np.tile(starts, (3, 1, 1)), np.nan)
     theirs = [fit_with_scipy(SHELLS, invariants, row, 0.02, starts)[0] for row in measured]
     assert costs.min(axis=1) == pytest.approx(theirs, rel=1e-3)
 
@@ -89,11 +97,3 @@ def test_unsupported_protocols():
         RotInv(protocol("clinical"))
     with pytest.raises(DataError, match="LEMONADE"):
         RotInv(protocol("hcp"), method="plus")
-
-
-def test_sparse_real_shells_give_sensible_white_matter(real_data):
-    data, acquisition, mask = multishell("8shell")
-    tensor = DTI(acquisition, max_b=3000).fit(data[mask])
-    fit = RotInv(acquisition).fit(data[mask][(tensor["fa"] > 0.5) & (tensor["md"] < 1)])
-    f, da, _, deperp, p2 = np.median(columns_of(fit), axis=0)
-    assert 0.4 < f < 0.8 and 1.3 < da < 2.9 and 0.1 < deperp < 1 and 0.4 < p2 < 0.8

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.validation.priors import smi_through_the_command
 from smsi_bidsapp import Acquisition, UsageError
 from smsi_bidsapp.analysis.sensitivity import assess, sensitivities
 from smsi_bidsapp.models import MCSMT, NODDI, SMI
@@ -20,10 +21,15 @@ def errors(estimator, rng, snr=25, rician=False, watson=False):
     return {name: rmse(fit[name], truth[name]) for name in STANDARD_NAMES}
 
 
+@pytest.fixture(scope="module", params=["network", "cubic"])
+def smi(request):
+    return SMI(A, regression=request.param)
+
+
 @pytest.mark.parametrize("rician", [False, True])
 @pytest.mark.parametrize("watson", [False, True])
-def test_accuracy_on_two_shells(rng, watson, rician):
-    found = errors(SMI(A), rng, watson=watson, rician=rician)
+def test_accuracy_on_two_shells(smi, rng, watson, rician):
+    found = errors(smi, rng, watson=watson, rician=rician)
     assert found["f"] <= 0.09 and found["p2"] <= 0.062
 
 
@@ -37,7 +43,7 @@ def test_other_encodings_are_used_and_help(rng):
     table = protocol({0: 5, 1000: 20, 2000: 40, 2001: 40})
     mixed = Acquisition(table.bvals, table.bvecs, np.where(table.bvals == 2001, -0.5, 1))
     with_planar, linear = errors(SMI(mixed), rng, 100), errors(SMI(table), rng, 100)
-    assert all(with_planar[name] < linear[name] for name in ("f", "da"))
+    assert with_planar["da"] < 0.6 * linear["da"] and with_planar["p2"] < 0.9 * linear["p2"]
 
 
 def test_the_prior_is_the_papers(rng):
@@ -49,13 +55,25 @@ def test_the_prior_is_the_papers(rng):
         SMI(A, prior_mean=(0.5, 2, 0.3, 2.5, 0.4))
 
 
-def test_posterior_sd_is_calibrated(rng):
+def test_posterior_sd_is_calibrated(smi, rng):
     draws = PAPER.draw(4000, rng)
     draws = draws[is_prolate(draws)]
     noisy = add_noise(signals_of(draws, A, rng.normal(size=(len(draws), 3))), 0.03, rng)
-    fit = SMI(A).fit(noisy, sigma=0.03)
+    fit = smi.fit(noisy, sigma=0.03)
     for name, truth in zip(STANDARD_NAMES, draws.T, strict=False):
         assert np.std((fit[name] - truth) / fit[f"{name}sd"]) == pytest.approx(1, abs=0.15), name
+
+
+def test_fluid_cannot_be_taken_for_white_matter(rng):
+    noisy = add_noise(np.tile(isotropic_signal(A, 3.0), (500, 1)), 0.02, rng)
+    fit = SMI(A).fit(noisy, sigma=0.02, magnitude=True)
+    assert np.percentile(fit["f"], 95) < 0.1 and np.percentile(fit["p2"], 95) < 0.1
+    assert np.median(fit["atypical"]) > 1
+
+
+def test_intervals_cover_the_truth_after_denoising(tmp_path):
+    for covered, _ in smi_through_the_command(tmp_path, "hcp").values():
+        assert covered.min() >= 0.85
 
 
 def test_free_water_compartment(rng):

@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks.phantoms import HUYNH_CASES, HUYNH_UFA, huynh_case, huynh_phantom, random_tissue
+from benchmarks.validation.priors import DISPERSED, FAST, NEONATAL, smsi_errors
 from benchmarks.validation.smsi import SIGMA, fit_noisy, means
 from smsi_bidsapp import Acquisition, DataError
 from smsi_bidsapp.core.harmonics import unit
@@ -22,8 +23,10 @@ def smsi():
 
 @pytest.mark.parametrize("truth", np.arange(10) / 10)
 def test_free_water_phantom(smsi, truth, rng):
-    viso, vic, ufa = means(smsi, huynh_phantom(HCP, rng, viso=truth), rng, "viso", "vic", "ufaide")
+    signal = huynh_phantom(HCP, rng, viso=truth)
+    viso, vfw, vic, ufa = means(smsi, signal, rng, "viso", "vfw", "vic", "ufaide")
     assert viso == pytest.approx(truth, abs=0.08)
+    assert vfw == pytest.approx(truth, abs=0.06)
     if truth <= 0.7:
         assert vic == pytest.approx(0.5, abs=0.1)
         assert ufa == pytest.approx(HUYNH_UFA, abs=0.06)
@@ -39,14 +42,51 @@ def test_crossings_lower_fa_and_coherence_but_are_not_isotropic(smsi, rng):
 
 @pytest.mark.parametrize("case", HUYNH_CASES)
 def test_slow_isotropic_pools_are_isotropic(smsi, case, rng):
-    assert means(smsi, huynh_case(HCP, case), rng, "viso")[0] >= 0.85
+    viso, vfw = means(smsi, huynh_case(HCP, case), rng, "viso", "vfw")
+    assert viso >= 0.85 and vfw < 0.08
+
+
+@pytest.fixture(scope="module", params=["hcp", "infant"])
+def on_both_protocols(request, smsi):
+    return smsi if request.param == "hcp" else SMSI(protocol("infant"))
+
+
+@pytest.mark.parametrize(("tissue", "limit"), list(zip(DISPERSED, (0.08, 0.15, 0.3), strict=True)))
+def test_dispersed_fibres_are_not_isotropic(on_both_protocols, tissue, limit):
+    assert smsi_errors(on_both_protocols, tissue)[0] <= limit
+
+
+@pytest.mark.parametrize("tissue", NEONATAL)
+def test_unmyelinated_fibres_are_not_isotropic(on_both_protocols, tissue):
+    assert (np.abs(smsi_errors(on_both_protocols, tissue)) <= [0.2, 0.06, 0.12]).all()
+
+
+def test_fast_axons_keep_their_share(on_both_protocols):
+    assert abs(smsi_errors(on_both_protocols, FAST)[1]) <= 0.08
+
+
+def test_the_seed_hardly_matters(smsi):
+    other = SMSI(HCP, seed=1)
+    for tissue in (*DISPERSED, *NEONATAL, FAST):
+        assert smsi_errors(other, tissue) == pytest.approx(smsi_errors(smsi, tissue), abs=0.02)
+
+
+def test_the_papers_start_keeps_the_papers_atoms():
+    literal = SMSI(HCP, start="paper")
+    axial, radial = literal.atoms.T
+    assert len(axial) == 130 and set(axial[axial > radial]) == {1.5, 1.6, 1.7, 1.8, 1.9, 2.0}
+    assert "atypical" not in literal.fit(np.ones(len(HCP)))
 
 
 def test_random_tissue(smsi, rng):
-    signal, truth = random_tissue(HCP, rng, 700)
+    signal, truth = random_tissue(HCP, rng, 1500)
     fit, fibrous = fit_noisy(smsi, signal, rng), truth["viso"] < 0.5
     assert rmse(fit["viso"], truth["viso"]) <= 0.15
     assert rmse(fit["vic"][fibrous], truth["vic"][fibrous]) <= 0.12
+    for name, voxels in (("viso", slice(None)), ("vic", fibrous)):
+        scores = ((fit[name] - truth[name]) / fit[f"{name}sd"])[voxels]
+        assert rmse(scores, 0) == pytest.approx(1, abs=0.25)
+    assert (fit["vfw"] <= fit["viso"] + 1e-6).all() and np.mean(fit["atypical"] > 1) < 0.01
 
 
 def test_indices_come_from_a_spectrum_that_fits_the_means(smsi, rng):

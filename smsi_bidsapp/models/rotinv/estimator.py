@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,18 @@ from smsi_bidsapp.models import standard_model as shared
 from smsi_bidsapp.models.base import Estimator, Solver, Values
 from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter
 from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_narrow
-from smsi_bidsapp.models.rotinv import branches, lemonade
-from smsi_bidsapp.models.rotinv.objective import Objective, fit_from_starts, make_objective
+from smsi_bidsapp.models.rotinv import branches, floor, lemonade
+from smsi_bidsapp.models.rotinv.objective import (
+    Measurements,
+    Objective,
+    fit_from_starts,
+    make_objective,
+)
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
 _CUMULANT_B, _HIGHEST_ORDER, _PREVALENCE_STARTS = 2500, 8, 100
+# A stick slower than this share of the upper bound stands for a noise floor, on either branch.
+_STILL = 1 / 6
 _WITHOUT_LEMONADE = ("best", "prevalence")
 _METHODS = (
     *_WITHOUT_LEMONADE,
@@ -34,18 +42,20 @@ _METHODS = (
 
 
 class RotInv(Estimator):
-    """The unconstrained fit of S_l(b) = p_l |K_l(b)| (Novikov et al. 2018, Eq. 7)."""
+    """The fit of S_l(b) = p_l |K_l(b)| with no parameter tied (Novikov et al. 2018, Eq. 7)."""
 
     name = "rotinv"
     title = "RotInv"
     needs = "Three shells with linear encoding; in practice many, up to b = 6000 or more"
     methods = (
-        "The Standard Model was fitted without constraints to the signal's rotational invariants "
-        "[@novikov2018], and fibre ODFs were obtained by deconvolving each voxel's own kernel."
+        "The Standard Model was fitted to the signal's rotational invariants with no parameter "
+        "tied [@novikov2018]; the sidecars give any prior. Fibre ODFs were obtained by "
+        "deconvolving each voxel's own kernel."
     )
     caveat = (
         "Two branches of solutions fit almost equally well. Where ambiguity is above about 0.1 "
-        "the data does not choose between them, and the diffusivities should not be interpreted."
+        "the data does not choose between them, and the diffusivities, which then lean on a "
+        "weak prior, should not be interpreted."
     )
     in_default_recipe = False
     cost = (0.5, 200.0, 0.4)
@@ -73,7 +83,8 @@ class RotInv(Estimator):
         Parameter(
             "ambiguity",
             "Ambiguity",
-            "Likelihood of the other branch's best fit, relative to this branch's (at most 1)",
+            "Odds of the other branch's best fit against this one's, at most 1. It is 1 at a "
+            "bound, and where the sticks hardly move",
             headline=True,
         ),
         shared.FOD,
@@ -89,6 +100,14 @@ class RotInv(Estimator):
             "that branch. rule: from the branch that Sec. 4.4 picks, which does no better than "
             "chance. lemonade_*: LEMONADE alone",
             choices=_METHODS,
+        ),
+        Option(
+            "prior",
+            "auto",
+            "weak: a broad Gaussian prior on the kernel, and room for an error in the Rician "
+            "floor; both vanish with σ. none: least squares alone, as in the paper. auto: weak "
+            "for the method best, else none",
+            choices=("auto", "weak", "none"),
         ),
         Option("starts", 12, "Random starts", bounds=(1, 1000), integer=True),
         Option(
@@ -148,47 +167,59 @@ class RotInv(Estimator):
 
     def _prepare(self, voxels: Voxels) -> Solver:
         invariants = Invariants(self._used, 4 if self.options["use_l4"] else 2, _HIGHEST_ORDER)
-        objective = make_objective(self._used, invariants, self.options["max_diffusivity"])
+        prior, highest = self.options["prior"], self.options["max_diffusivity"]
+        has_prior = prior == "weak" or (prior == "auto" and self.options["method"] == "best")
+        objective = make_objective(self._used, invariants, highest, prior=has_prior)
+        floor_doubt = floor.FLOOR_DOUBT if has_prior else 0.0
         moments_of, random = self._moments(), self.random_starts()
-        total_weight = np.sum((2 * invariants.degrees + 1) / invariants.noise_power)
 
         def fit_chunk(chunk: Chunk) -> Values:
-            measured, sigma = invariants(chunk.signal), voxels.noise(chunk)
+            measured = floor.measure(voxels, chunk, invariants, floor_doubt)
             moments = moments_of(chunk.signal)
             exact = lemonade.both_branches(moments)[0].swapaxes(0, 1)
-            starts = np.hstack([exact, np.broadcast_to(random, (len(measured), *random.shape))])
-            minima, costs = fit_from_starts(objective, measured, sigma, starts, np.nan)
-            chosen = self._choose(objective, measured, sigma, moments, exact, minima, costs)
+            starts = np.hstack([exact, np.broadcast_to(random, (len(exact), *random.shape))])
+            minima, costs = fit_from_starts(objective, measured, starts, np.nan)
+            chosen = self._choose(objective, measured, moments, exact, minima, costs)
             by_branch = [np.where(branches.branch_of(minima) == s, costs, np.inf) for s in (1, -1)]
-            border = _cost_at_branch_points(
-                objective, measured, sigma, branches.lowest(minima, costs)
-            )
+            border = _cost_at_branch_points(objective, measured, branches.lowest(minima, costs))
             plus, minus = (np.minimum(own.min(axis=1), border) for own in by_branch)
             branch = branches.branch_of(chosen)
-            chi_square = branch * (minus - plus) * total_weight / np.maximum(sigma, 1e-9) ** 2
+            is_bounded = branches.at_bound(chosen, objective.upper)
+            is_still = chosen[:, 1] < _STILL * highest
+            ambiguity = _ambiguity(objective, measured, branch * (minus - plus), costs.min(axis=1))
             values = {
                 **dict(zip(shared.STANDARD_NAMES, chosen.T, strict=False)),
                 "beta": branches.beta_of(chosen),
                 "branch": branch,
                 "dispersion": np.degrees(np.arccos(np.sqrt((2 * chosen[:, 4] + 1) / 3))),
-                "ambiguity": np.exp(-np.maximum(chi_square, 0) / 2),
+                "ambiguity": np.where(is_bounded | is_still, 1, ambiguity),
                 "lemonade": exact,
                 "minima": np.stack([branches.lowest(minima, own)[:, :5] for own in by_branch], 1),
-                "flag_at_bound": branches.at_bound(chosen, objective.upper),
+                "flag_at_bound": is_bounded,
                 "flag_no_solution": np.isnan(branch),
             }
-            values = shared.with_odf(values, voxels, chunk, sigma, self.options)
+            values = shared.with_odf(values, voxels, chunk, measured.sigma, self.options)
             from_odf = np.linalg.norm((values["fod"] / shared.TO_MRTRIX)[:, band(4)], axis=1)
             return {
                 **values,
                 "p4": chosen[:, 6] if chosen.shape[1] > 6 else np.minimum(from_odf, 1),
             }
 
-        details = {"HarmonicOrders": invariants.orders, "LEMONADE": self._supports_lemonade()}
+        details: dict[str, Any] = {
+            "HarmonicOrders": invariants.orders,
+            "LEMONADE": self._supports_lemonade(),
+        }
+        if has_prior:
+            details["Prior"] = {
+                "Parameters": shared.STANDARD_NAMES[:4],
+                "Mean": objective.prior_mean.tolist(),
+                "Variance": (1 / objective.prior_precision).tolist(),
+                "FloorDoubt": floor_doubt,
+            }
         return Solver(fit_chunk, details, chunk_size=256)
 
     def _choose(
-        self, objective: Objective, measured: Array, sigma: Array,
+        self, objective: Objective, measured: Measurements,
         moments: Array, exact: Array, minima: Array, costs: Array,
     ) -> Array:  # fmt: skip
         method = self.options["method"]
@@ -202,16 +233,24 @@ class RotInv(Estimator):
             start = exact[:, int(method.endswith("minus"))].copy()
         if method.startswith("lemonade"):
             return start
-        return fit_from_starts(objective, measured, sigma, start[:, None], np.nan)[0][:, 0]
+        return fit_from_starts(objective, measured, start[:, None], np.nan)[0][:, 0]
 
     def _predict(self, values: Values) -> Array:
-        return self._on_all_volumes(shared.standard_signal(self._used, values))
+        return self._on_all_volumes(shared.standard_signal(self._used, values, self.options))
 
 
-def _cost_at_branch_points(
-    objective: Objective, measured: Array, sigma: Array, best: Array
-) -> Array:
+def _ambiguity(objective: Objective, measured: Measurements, lead: Array, lowest: Array) -> Array:
+    """The odds of the other branch, whose cost is higher by `lead`.
+
+    Where the model fits worse than noise explains, that misfit is the yardstick instead of σ.
+    """
+    freedom = max(measured.invariants.shape[1] - len(objective.upper), 1)
+    unit_cost = np.maximum(measured.original_sigma, 1e-9) ** 2 / objective.total_weight
+    return np.exp(-np.maximum(lead, 0) / np.maximum(unit_cost, lowest / freedom) / 2)
+
+
+def _cost_at_branch_points(objective: Objective, measured: Measurements, best: Array) -> Array:
     """A branch with no minimum of its own still fits as well as its border does."""
     starts = np.ascontiguousarray(best[:, None, :5])
-    ends = [fit_from_starts(objective, measured, sigma, starts, b) for b in branches.BRANCH_POINTS]
+    ends = [fit_from_starts(objective, measured, starts, b) for b in branches.BRANCH_POINTS]
     return np.minimum(ends[0][1], ends[1][1])[:, 0]

@@ -2,7 +2,9 @@
 
     minimise Σ_lj w_lj [Ŝ_l(b_j) − √((S0 p_l K_l(b_j))² + 2l/(2l + 1) σ²/N_j)]²
 
-The unknowns are x = (f, Da, De∥, De⊥, p2, S0), followed by p4 if l = 4 is fitted.
+The unknowns are x = (f, Da, De∥, De⊥, p2, S0), followed by p4 if l = 4 is fitted. By default
+two terms are added, both in proportion to σ²: a weak Gaussian prior on the kernel, and room for
+an error in the Rician floor, which would else be fitted as a stick that does not move.
 """
 
 from typing import NamedTuple
@@ -12,7 +14,7 @@ import numpy as np
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.compiled import kernel
 from smsi_bidsapp.core.invariants import Invariants
-from smsi_bidsapp.core.kernels import legendre_projector, quadrature
+from smsi_bidsapp.core.kernels import FREE_WATER, legendre_projector, quadrature
 from smsi_bidsapp.core.least_squares import minimise, normal_equations, workspace
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.core.vector_math import exp
@@ -21,12 +23,15 @@ _STEP = 0.05
 _ITERATIONS, _TOLERANCE = 150, 1e-7
 # Strong enough to hold β within a thousandth, against weights that sum to 1.
 _TIE_WEIGHT = 1.0
+# Of f, Da, De∥ and De⊥, for diffusivities bounded at 3 µm²/ms. It favours neither branch.
+PRIOR_MEAN, PRIOR_SD = (0.5, 2.0, 1.8, 0.65), (0.25, 0.5, 0.5, 0.3)
 
 
 class Objective(NamedTuple):
     """Per invariant: b, l/2, √w and the share of σ² that biases it. Then a table and the bounds.
 
-    `cubics` interpolates ∫₀¹ exp(−xξ²) P_l(ξ) dξ in x, from x = `origin`.
+    `cubics` interpolates ∫₀¹ exp(−xξ²) P_l(ξ) dξ in x, from x = `origin`. Weights sum to 1, and
+    χ² is the cost times `total_weight`/σ².
     """
 
     b: Array
@@ -36,9 +41,26 @@ class Objective(NamedTuple):
     cubics: Array
     origin: float
     upper: Array
+    total_weight: float
+    prior_mean: Array
+    prior_precision: Array
 
 
-def make_objective(acquisition: Acquisition, invariants: Invariants, highest: float) -> Objective:
+class Measurements(NamedTuple):
+    """A row per voxel: invariants, the σ that biases them, and the σ that limits them.
+
+    `floor_error` is what one standard error in the Rician floor would add to the invariants.
+    """
+
+    invariants: Array
+    sigma: Array
+    original_sigma: Array
+    floor_error: Array
+
+
+def make_objective(
+    acquisition: Acquisition, invariants: Invariants, highest: float, *, prior: bool = False
+) -> Objective:
     b, degrees = acquisition.group_b[invariants.groups], invariants.degrees
     half = int(highest * b.max() / _STEP) + 2
     nodes = int(16 + np.sqrt(half * _STEP) * 1.5)
@@ -51,8 +73,18 @@ def make_objective(acquisition: Acquisition, invariants: Invariants, highest: fl
     weights = (2 * degrees + 1) / invariants.noise_power
     upper = np.array([1, highest, highest, highest, 1, 10, 1])[: 6 + (degrees.max() > 2)]
     bias = 2 * degrees / (2 * degrees + 1) * invariants.noise_power
+    scales = np.array([1, *[highest / FREE_WATER] * 3])
     return Objective(
-        b, degrees // 2, np.sqrt(weights / weights.sum()), bias, cubics, -half * _STEP, upper
+        b=b,
+        bands=degrees // 2,
+        root_weights=np.sqrt(weights / weights.sum()),
+        bias=bias,
+        cubics=cubics,
+        origin=-half * _STEP,
+        upper=upper,
+        total_weight=float(weights.sum()),
+        prior_mean=scales * PRIOR_MEAN,
+        prior_precision=prior / (scales * PRIOR_SD) ** 2,
     )
 
 
@@ -69,12 +101,12 @@ def _integral(objective: Objective, band: int, x: float) -> tuple[float, float]:
 @kernel
 def _evaluate(
     x: Array,
-    problem: tuple[Objective, Array, float, float, Array, Array],
+    problem: tuple[Objective, Array, float, float, Array, float, Array, Array],
     gradient: Array,
     hessian: Array,
 ) -> float:
     """A last residual, unless `beta` is NaN, holds the fit to Da − De∥ = β De⊥."""
-    objective, measured, variance, beta, jacobian, residual = problem
+    objective, measured, variance, unit_cost, floor, beta, jacobian, residual = problem
     f, da, depar, deperp, s0, count = x[0], x[1], x[2], x[3], x[5], len(measured)
     for i in range(count):
         residual[i] = exp(-objective.b[i] * deperp)
@@ -100,14 +132,44 @@ def _evaluate(
     tie, ratio = (0.0, 0.0) if np.isnan(beta) else (_TIE_WEIGHT, beta)
     residual[count] = tie * (da - depar - ratio * deperp)
     jacobian[1, count], jacobian[2, count], jacobian[3, count] = tie, -tie, -tie * ratio
-    return normal_equations(jacobian, residual, gradient, hessian)
+    cost = normal_equations(jacobian, residual, gradient, hessian)
+    cost -= _discount_floor(floor, jacobian, residual, gradient, hessian)
+    for i in range(4):
+        weight, offset = unit_cost * objective.prior_precision[i], x[i] - objective.prior_mean[i]
+        cost += weight * offset * offset
+        gradient[i] += weight * offset
+        hessian[i, i] += weight
+    return cost
+
+
+@kernel
+def _discount_floor(
+    floor: Array, jacobian: Array, residual: Array, gradient: Array, hessian: Array
+) -> float:
+    """Take from the normal equations, and return, what the best error in the floor explains."""
+    size, count = len(gradient), len(floor)
+    along = 0.0
+    for k in range(count):
+        along += floor[k] * residual[k]
+    # The last column, which is spare once the normal equations are made, holds Jᵀ floor.
+    for i in range(size):
+        total = 0.0
+        for k in range(count):
+            total += jacobian[i, k] * floor[k]
+        jacobian[i, count] = total
+        gradient[i] -= total * along
+        for j in range(i + 1):
+            hessian[i, j] -= total * jacobian[j, count]
+    jacobian[:, count] = 0
+    return along * along
 
 
 @kernel
 def fit_from_starts(
-    objective: Objective, measured: Array, sigma: Array, starts: Array, beta: float
+    objective: Objective, data: Measurements, starts: Array, beta: float
 ) -> tuple[Array, Array]:
     """The minimum and its cost from each start (voxels, starts, 5); NaN starts are passed over."""
+    measured = data.invariants
     size, (voxels, tries, _) = len(objective.upper), starts.shape
     solutions, costs = np.full((voxels, tries, size), np.nan), np.full((voxels, tries), np.inf)
     jacobian, residual = np.zeros((size, measured.shape[1] + 1)), np.zeros(measured.shape[1] + 1)
@@ -115,7 +177,11 @@ def fit_from_starts(
     # At p_l = 0 the cost is flat in p_l, and a search could not leave.
     lower[4:] = 1e-3
     for voxel in range(voxels):
-        problem = (objective, measured[voxel], sigma[voxel] ** 2, beta, jacobian, residual)
+        unit_cost = data.original_sigma[voxel] ** 2 / objective.total_weight
+        floor = objective.root_weights * data.floor_error[voxel]
+        floor /= np.sqrt(np.sum(floor * floor) + unit_cost + 1e-30)
+        variance = data.sigma[voxel] ** 2
+        problem = (objective, measured[voxel], variance, unit_cost, floor, beta, jacobian, residual)
         for attempt in range(tries):
             start, x = starts[voxel, attempt], solutions[voxel, attempt]
             if np.isnan(start.sum() + measured[voxel].sum()):

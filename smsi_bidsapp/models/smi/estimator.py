@@ -1,26 +1,39 @@
 """The SMI estimator."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell
+from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.invariants import shell_order
+from smsi_bidsapp.core.kernels import FREE_WATER
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models import atypical
 from smsi_bidsapp.models import standard_model as shared
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter
+from smsi_bidsapp.models.declaration import IMMOBILE, NRMSE, SEED, Option, Parameter
 from smsi_bidsapp.models.requirements import require_narrow, require_shells
-from smsi_bidsapp.models.smi.prior import UPPER, Prior
-from smsi_bidsapp.models.smi.regression import SNR_LEVELS, CubicRegression
+from smsi_bidsapp.models.smi import cubic, network
+from smsi_bidsapp.models.smi.prior import Prior, signals_of
+from smsi_bidsapp.models.stand_in import stand_in
 from smsi_bidsapp.models.voxels import Chunk, Voxels
+from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
+# Denoising also discards weak components of the signal. Where neighbouring voxels are unlike,
+# that widens the errors by about this factor.
+_DENOISING_ERROR = 1.2
+# This share of the paper's prior diffuses more slowly than any living white matter.
+_SLOW_TAIL = 0.04
+# In the order of the prior's columns.
 _ESTIMATED = (
     *shared.STANDARD_PARAMETERS,
     shared.P4,
     Parameter("fw", "Free water", "Free-water signal fraction (on request)", headline=True),
+    Parameter("fdot", "Immobile", "Immobile share of the tissue's signal (on request)"),
 )
 
 
@@ -37,7 +50,7 @@ def _posterior_sd(parameter: Parameter) -> Parameter:
 class SMI(Estimator):
     """Posterior means of the Standard Model from S_l(b) = p_l |K_l(b)| (Liao et al. 2024, Eq. 7).
 
-    A cubic polynomial in the invariants l = 0, 2, 4 is trained on the scan's own protocol.
+    A regression on the invariants l = 0, 2, 4 is trained on the scan's own protocol.
     """
 
     name = "smi"
@@ -46,22 +59,33 @@ class SMI(Estimator):
         "Two shells of any encoding, one of them with six well-spread directions (15 are better)"
     )
     methods = (
-        "The Standard Model was estimated from rotational invariants by cubic regression "
-        "[@reisert2017; @coelho2022; @liao2024], trained for the protocol and the noise level."
+        "The Standard Model was estimated from rotational invariants by a regression "
+        "[@reisert2017; @coelho2022; @liao2024] trained for the protocol and the noise level; the "
+        "sidecars give its form and prior."
     )
     caveat = (
         "Where the data says little, as two shells do about the diffusivities, the estimate is "
-        "the prior's mean: read it beside its SD. The model describes white matter only."
+        "the prior's mean: read it beside its SD. The model describes white matter only; "
+        "in fluid, f and p2 go to 0."
     )
-    cost = (1.0, 6.0, 0.02)
+    cost = (2.0, 8.0, 0.02)
     declared_parameters = (
         *_ESTIMATED,
         *map(_posterior_sd, _ESTIMATED),
+        atypical.ATYPICAL,
         shared.FOD,
         shared.REFERENCE_ODF,
         NRMSE,
     )
     declared_options = (
+        Option(
+            "regression",
+            "auto",
+            "network: small neural networks, whose training includes fluid and an imperfect noise "
+            "floor. cubic: the paper's polynomial, which runs to the bounds outside its prior. "
+            "auto: network, but cubic with the paper's tie_p4",
+            choices=("auto", "network", "cubic"),
+        ),
         Option(
             "prior_mean",
             (0.5, 2.0, 2.0, 0.7, 0.45),
@@ -80,6 +104,13 @@ class SMI(Estimator):
             "tie_p4", False, "Train with p4/p2 in 0.75–0.85, as the paper does, instead of 0–0.9"
         ),
         Option("free_water", False, "Add a free-water compartment; f is then the tissue's share"),
+        Option(
+            "max_diffusivity",
+            FREE_WATER,
+            "Diffusivity of free water, and the highest in the prior, in µm²/ms",
+            bounds=(0.1, 4),
+        ),
+        IMMOBILE,
         shared.NON_NEGATIVE,
         shared.reference_option("none"),
         SEED,
@@ -88,15 +119,30 @@ class SMI(Estimator):
 
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         super().__init__(acquisition, **options)
-        names = ("prior_mean", "prior_variance", "tie_p4", "free_water")
-        self._prior = Prior(*(self.options[name] for name in names))
-        self._regressions: dict[bool, CubicRegression] = {}
+        if self.options["regression"] == "auto":
+            self.options["regression"] = "cubic" if self.options["tie_p4"] else "network"
+        self._prior = Prior(
+            mean=self.options["prior_mean"],
+            variance=self.options["prior_variance"],
+            tie_p4=self.options["tie_p4"],
+            free_water=self.options["free_water"],
+            water=self.options["max_diffusivity"],
+            immobile=self.options["immobile"],
+        )
+        self._networks: dict[bool, network.NetworkRegression] = {}
+        self._cubics: dict[bool, cubic.CubicRegression] = {}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        absent = () if self.options["free_water"] else ("fw", "fwsd")
+        absent = [] if self.options["free_water"] else ["fw", "fwsd"]
+        if not self.options["immobile"]:
+            absent += ["fdot", "fdotsd"]
         present = tuple(p for p in self.declared_parameters if p.name not in absent)
         return shared.wanted(present, self.options)
+
+    @property
+    def expected_tissue(self) -> ExpectedTissue:
+        return ExpectedTissue.with_axial(self._prior.mean[1], self._prior.water)
 
     def _select_shells(self) -> list[Shell]:
         shells = list(self.acquisition.shells)
@@ -107,32 +153,56 @@ class SMI(Estimator):
         return shells
 
     def _prepare(self, voxels: Voxels) -> Solver:
-        magnitude = voxels.is_magnitude
-        if magnitude not in self._regressions:
-            trained = CubicRegression(self._used, self._prior, magnitude, self.options["seed"])
-            self._regressions[magnitude] = trained
-        regression = self._regressions[magnitude]
-        names = [parameter.name for parameter in _ESTIMATED if parameter in self.parameters]
+        is_cubic, prior = self.options["regression"] == "cubic", self._prior
+        atypicality = self._atypicality
+        regression = self._cubic(voxels) if is_cubic else self._network(voxels)
 
         def fit_chunk(chunk: Chunk) -> Values:
-            sigma = voxels.noise(chunk)
-            means, spreads = regression(chunk.signal, sigma)
-            inside = np.clip(means, 0, UPPER)
+            coefficients, sigma = voxels.decomposition(chunk.signal), voxels.noise(chunk)
+            doubt = voxels.original_noise(chunk, sigma)
+            means, spreads = regression(chunk.signal if is_cubic else coefficients, doubt)
+            spreads *= np.where(doubt > 1.01 * sigma, _DENOISING_ERROR, 1)[:, None]
+            inside = np.clip(means, 0, prior.upper)
             values = {
-                **dict(zip(names, inside.T, strict=False)),
-                **{f"{name}sd": spread for name, spread in zip(names, spreads.T, strict=False)},
+                **atypical.with_flag(atypicality(coefficients, doubt)),
                 "flag_at_bound": (inside != means)[:, :5].any(axis=1),
             }
+            for parameter, mean, spread in zip(_ESTIMATED, inside.T, spreads.T, strict=True):
+                values |= {parameter.name: mean, f"{parameter.name}sd": spread}
             return shared.with_odf(values, voxels, chunk, sigma, self.options)
 
-        noise = {
-            "SNR": SNR_LEVELS[[0, -1]].tolist(),
-            "Noise": "rician" if magnitude else "gaussian",
+        training = {
+            "SNR": cubic.SNR_LEVELS[[0, -1]].tolist() if is_cubic else network.SNR_RANGE,
+            "Noise": "rician" if voxels.is_magnitude else "gaussian",
+            "FluidShareOfDraws": 0 if is_cubic else network.FLUID_SHARE,
         }
-        orders = regression.invariants.orders
-        return Solver(
-            fit_chunk, {"Prior": self._prior.describe() | noise, "HarmonicOrders": orders}
-        )
+        orders = [0, *(shell_order(self._used, shell, 6) for shell in self._used.shells)]
+        return Solver(fit_chunk, {"Prior": prior.describe() | training, "HarmonicOrders": orders})
+
+    @cached_property
+    def _stand_in(self) -> Decomposition:
+        return Decomposition(stand_in(self._used))
+
+    @cached_property
+    def _atypicality(self) -> atypical.Atypicality:
+        rng, prior = np.random.default_rng(self.options["seed"]), self._prior
+        draws, axes = prior.draw_prolate(atypical.DRAWS, rng), rng.normal(size=(atypical.DRAWS, 3))
+        signals = signals_of(draws, self._stand_in.acquisition, axes, prior.water)
+        return atypical.Atypicality(self._stand_in, signals, _SLOW_TAIL)
+
+    def _network(self, voxels: Voxels) -> network.NetworkRegression:
+        if (magnitude := voxels.is_magnitude) not in self._networks:
+            self._networks[magnitude] = network.NetworkRegression(
+                self._stand_in, self._prior, magnitude, self.options["seed"], voxels.threads
+            )
+        return self._networks[magnitude]
+
+    def _cubic(self, voxels: Voxels) -> cubic.CubicRegression:
+        if (magnitude := voxels.is_magnitude) not in self._cubics:
+            self._cubics[magnitude] = cubic.CubicRegression(
+                self._used, self._prior, magnitude, self.options["seed"]
+            )
+        return self._cubics[magnitude]
 
     def _predict(self, values: Values) -> Array:
-        return shared.standard_signal(self._used, values)
+        return shared.standard_signal(self._used, values, self.options)

@@ -12,27 +12,36 @@ from smsi_bidsapp.core.kernels import FREE_WATER
 from smsi_bidsapp.core.synthesis import Synthesis
 from smsi_bidsapp.core.types import Array
 
-# f, Da, De∥, De⊥, p2, p4, free water.
-UPPER = np.array([1, FREE_WATER, FREE_WATER, FREE_WATER, 1, 1, 1])
 _TIED, _UNTIED = (0.75, 0.85), (0.0, 0.9)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Truncated Gaussians for (f, Da, De∥, De⊥, p2) with De∥ ≥ De⊥, and a uniform p4/p2."""
+    """Truncated Gaussians for (f, Da, De∥, De⊥, p2) with De∥ ≥ De⊥, and a uniform p4/p2.
+
+    `water` is free water's diffusivity, and the highest of any compartment. Sticks and zeppelin
+    make up the tissue but for an immobile share, uniform up to `immobile`.
+    """
 
     mean: tuple[float, ...]
     variance: tuple[float, ...]
     tie_p4: bool
     free_water: bool
+    water: float = FREE_WATER
+    immobile: float = 0.0
 
     def __post_init__(self) -> None:
-        outside = (np.array(self.mean) - UPPER[:5]) / np.sqrt(self.variance) > 3
+        outside = (np.array(self.mean) - self.upper[:5]) / np.sqrt(self.variance) > 3
         if outside.any() or is_prolate(self.draw(500, np.random.default_rng(0))).mean() < 0.2:
             raise UsageError(
                 "smi: most of this prior is unphysical. Its order is f, Da, De∥, De⊥, p2, with f "
-                f"and p2 below 1, diffusivities below {FREE_WATER:g}, and De⊥ below De∥."
+                f"and p2 below 1, diffusivities below {self.water:g}, and De⊥ below De∥."
             )
+
+    @property
+    def upper(self) -> Array:
+        """Of f, Da, De∥, De⊥, p2, p4, the free-water fraction and the immobile one."""
+        return np.array([1, self.water, self.water, self.water, 1, 1, 1, 1])
 
     def describe(self) -> dict[str, object]:
         return {
@@ -40,31 +49,53 @@ class Prior:
             "Mean": self.mean,
             "Variance": self.variance,
             "Minimum": [0] * 5,
-            "Maximum": UPPER[:5].tolist(),
+            "Maximum": self.upper[:5].tolist(),
             "P4OverP2": _TIED if self.tie_p4 else _UNTIED,
             "FreeWater": "the cube of a uniform draw from 0 to 1" if self.free_water else "none",
+            "ImmobileFraction": (0, self.immobile),
         }
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Rows like `UPPER`. Drawn by inversion, so they move smoothly with the prior."""
-        mean, spread, uniform = np.array(self.mean), np.sqrt(self.variance), rng.random((count, 7))
-        low, high = ndtr(-mean / spread), ndtr((UPPER[:5] - mean) / spread)
+        """Rows like `upper`. Drawn by inversion, so they move smoothly with the prior."""
+        mean, spread, uniform = np.array(self.mean), np.sqrt(self.variance), rng.random((count, 8))
+        low, high = ndtr(-mean / spread), ndtr((self.upper[:5] - mean) / spread)
         draws = mean + spread * ndtri(low + (high - low) * uniform[:, :5])
         lowest, highest = _TIED if self.tie_p4 else _UNTIED
         p4 = draws[:, 4] * (lowest + (highest - lowest) * uniform[:, 5])
-        return np.column_stack([draws, p4, self.free_water * uniform[:, 6] ** 3])
+        pools = [self.free_water * uniform[:, 6] ** 3, self.immobile * uniform[:, 7]]
+        return np.column_stack([draws, p4, *pools])
+
+    def draw_prolate(self, count: int, rng: np.random.Generator) -> Array:
+        draws = np.empty((0, len(self.upper)))
+        while len(draws) < count:
+            fresh = self.draw(count + count // 4, rng)
+            draws = np.vstack([draws, fresh[is_prolate(fresh)]])
+        return draws[:count]
 
 
 def is_prolate(draws: Array) -> Array:
     return draws[:, 2] >= draws[:, 3]
 
 
-def signals_of(draws: Array, acquisition: Acquisition, axes: Array) -> Array:
-    """Noise-free float32 signals, with ODFs of order 4 that are symmetric about `axes`."""
-    f, da, depar, deperp, p2, p4, water = draws.T
-    synthesis = Synthesis(acquisition, 4, FREE_WATER)
-    kernels = synthesis.kernels((1 - water) * f, da, 0 * da)
-    kernels += synthesis.kernels((1 - water) * (1 - f), depar, deperp)
-    kernels[:, 0] += synthesis.isotropic(water, FREE_WATER)
-    odfs = axial_harmonics(unit(axes), 4).T * np.array([np.ones_like(p2), p2, p4])[degrees(4) // 2]
-    return synthesis.signal(kernels, odfs.astype(np.float32))
+class Signals:
+    """Noise-free float32 signals of draws, with ODFs of order 4 that are symmetric about `axes`."""
+
+    def __init__(self, acquisition: Acquisition, water: float) -> None:
+        self._synthesis, self._water = Synthesis(acquisition, 4, water), water
+
+    def __call__(self, draws: Array, axes: Array) -> Array:
+        f, da, depar, deperp, p2, p4, free, immobile = draws.T
+        synthesis, mobile = self._synthesis, (1 - free) * (1 - immobile)
+        kernels = synthesis.kernels(mobile * f, da, 0 * da)
+        kernels += synthesis.kernels(mobile * (1 - f), depar, deperp)
+        kernels[:, 0] += synthesis.isotropic(free, self._water)
+        kernels[:, 0] += synthesis.isotropic((1 - free) * immobile, 0)
+        invariants = np.array([np.ones_like(p2), p2, p4])
+        odfs = axial_harmonics(unit(axes), 4).T * invariants[degrees(4) // 2]
+        return synthesis.signal(kernels, odfs.astype(np.float32))
+
+
+def signals_of(
+    draws: Array, acquisition: Acquisition, axes: Array, water: float = FREE_WATER
+) -> Array:
+    return Signals(acquisition, water)(draws, axes)

@@ -1,5 +1,6 @@
 """The dictionary of diffusivity pairs, and the indices of a spectrum over it (Table I)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from smsi_bidsapp.models.anisotropy import shape_indices
 
 DEFAULT_TAU = 2.6
 _LEAST_ANISOTROPY = 1.1
+# As a share of free water's diffusivity. Water in tissue stays well below it.
+_FAST = 0.65
 # Averages over less of the voxel than this are not reported.
 _LEAST_FRACTION = 1e-4
 
@@ -22,13 +25,16 @@ class Atoms:
     radial: Array
 
     @classmethod
-    def on_grid(cls, axial_range: tuple[float, float], free_water: float) -> "Atoms":
-        """Steps of a thirtieth of free water's diffusivity: the paper's 130 atoms by default."""
+    def on_grid(
+        cls, axial_range: tuple[float, float], free_water: float, axial_stride: int = 1
+    ) -> "Atoms":
+        """Steps of a thirtieth of free water's diffusivity, and `axial_stride` of those in λ∥."""
         step = free_water / 30
         low, high = axial_range
+        axial_count = math.ceil((high - low) / (axial_stride * step) - 0.5 / axial_stride) + 1
         pairs = [
             (axial, radial)
-            for axial in np.linspace(low, high, round((high - low) / step) + 1)
+            for axial in np.linspace(low, high, axial_count)
             for radial in step * np.arange(int(axial / _LEAST_ANISOTROPY / step + 1e-9) + 1)
         ]
         pairs += [(value, value) for value in step * np.arange(31)]
@@ -40,6 +46,11 @@ class Atoms:
     @property
     def anisotropic(self) -> Array:
         return self.axial > self.radial
+
+    @property
+    def fast(self) -> Array:
+        """The isotropic atoms that count as free water."""
+        return ~self.anisotropic & (self.axial > _FAST * self.axial[-1])
 
     def restricted(self, tau: float) -> Array:
         return self.anisotropic & (self.axial >= tau**2 * self.radial)
@@ -66,6 +77,7 @@ class Atoms:
         anisotropic = np.minimum(anisotropic, 1)
         return {
             "vaniso": anisotropic, "viso": 1 - anisotropic, "vic": share, "vec": 1 - share,
+            "vfw": np.minimum(spectra @ self.fast, 1 - anisotropic),
             "uadic": axial_ic, "urdic": radial_ic, "uadec": axial_ec, "urdec": radial_ec,
             **shape_indices(axial, radial),
             **{f"{name}ide": v for name, v in shape_indices(axial_ide, radial_ide).items()},

@@ -1,6 +1,6 @@
 """The SMSI estimator: its declaration, and the steps in order."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,23 +16,34 @@ from smsi_bidsapp.models.anisotropy import (
     AnisotropyIndices,
     without_isotropic,
 )
+from smsi_bidsapp.models.atypical import ATYPICAL, with_flag
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter, diffusivity
+from smsi_bidsapp.models.declaration import IMMOBILE, NRMSE, SEED, Option, Parameter, diffusivity
 from smsi_bidsapp.models.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.smsi.atoms import DEFAULT_TAU, Atoms
 from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, simple_voxels
 from smsi_bidsapp.models.smsi.spectrum import Gammas, SpectrumSolver
-from smsi_bidsapp.models.smsi.tissue_prior import describe_prior
-from smsi_bidsapp.models.smsi.totals import SNR_RANGE, TotalsRegression
+from smsi_bidsapp.models.smsi.tissue_prior import TissuePrior
+from smsi_bidsapp.models.smsi.totals import SNR_RANGE, Totals, TotalsRegression
 from smsi_bidsapp.models.stand_in import stand_in
 from smsi_bidsapp.models.voxels import Chunk, Voxels
+from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
+# The paper's range came from its own adults' callosum, and other people's exceed it. Coarser
+# steps keep the wider dictionary as small; neighbouring atoms mix to give what lies between.
+_AXIAL_RANGES = {"learned": (1.5, 2.5), "paper": (1.5, 2.0)}
+_AXIAL_STRIDES = {"learned": 2, "paper": 1}
 _WHOLE_SPECTRUM = (
     *MICROSCOPIC,
     Parameter("ucs", "µCs", "Microscopic sphericity"),
     Parameter("ucl", "µCl", "Microscopic linearity"),
     MAI,
     OCI,
+)
+_FROM_THE_PRIOR = (
+    Parameter("visosd", "SD of v_iso", "Posterior standard deviation of viso", display=(0, 0.4)),
+    Parameter("vicsd", "SD of v_ic", "Posterior standard deviation of vic", display=(0, 0.4)),
+    ATYPICAL,
 )
 
 
@@ -56,16 +67,26 @@ class SMSI(Estimator):
         "sidecars give its start, regularisation and prior."
     )
     caveat = (
-        "Fibres spread evenly over many directions read as isotropic, so grey matter's neurites "
-        "count towards v_iso. In one voxel at SNR 20 the data fixes v_ic only to about 0.12, and "
-        "to 0.2 where half of it is isotropic; anything tighter comes from the prior."
+        "Fibres spread evenly over all directions read as isotropic, so some of grey matter's "
+        "neurites count towards v_iso; v_fw is free of that. In one voxel at SNR 20 the data fixes "
+        "v_ic only to about 0.12, and to 0.2 where half of it is isotropic; anything tighter comes "
+        "from the prior. In fluid, v_ic and the † indices mean nothing."
     )
-    cost = (2.0, 50.0, 0.05)
+    cost = (5.0, 50.0, 0.05)
+    mixture_model: ClassVar = {
+        "isotropic": "viso",
+        "free_water": "vfw",
+        "f": "vic",
+        "ufa": "ufaide",
+    }
     declared_parameters = (
         Parameter("viso", "v_iso", "Isotropic signal fraction", headline=True),
         Parameter("vaniso", "v_aniso", "Anisotropic signal fraction"),
         Parameter("vic", "v_ic", "Restricted share of the anisotropic fraction", headline=True),
         Parameter("vec", "v_ec", "Hindered share of the anisotropic fraction"),
+        Parameter(
+            "vfw", "v_fw", "Free-water signal fraction: the fast part of v_iso", headline=True
+        ),
         *_WHOLE_SPECTRUM,
         *map(without_isotropic, _WHOLE_SPECTRUM),
         diffusivity("uadic", "µAD_ic", "Axial diffusivity of the restricted compartment"),
@@ -73,6 +94,7 @@ class SMSI(Estimator):
         diffusivity("uadec", "µAD_ec", "Axial diffusivity of the hindered compartment"),
         diffusivity("urdec", "µRD_ec", "Radial diffusivity of the hindered compartment", 1.5),
         Parameter("di", "DI", "Degeneracy index: the anisotropic fraction whose fODF is isotropic"),
+        *_FROM_THE_PRIOR,
         Parameter("spectrum", "Spectrum", "Fraction of each atom (on request)", kind="volumes"),
         NRMSE,
     )
@@ -97,18 +119,32 @@ class SMSI(Estimator):
         _gamma("gamma2", 1e-4, "Ridge penalty"),
         _gamma("gamma3", 1e-3, "Ridge penalty of the full-signal spectrum"),
         Option("iterations", 3, "Rounds of reweighting", bounds=(1, 50), integer=True),
-        Option("axial_range", (1.5, 2.0), "Lowest and highest λ∥", bounds=(0.05, 4), length=2),
+        Option(
+            "axial_range",
+            "auto",
+            "Lowest and highest λ∥, in µm²/ms. auto: 1.5 to 2.5, or the paper's 1.5 to 2.0 with "
+            "its start, scaled by free_water/3",
+            choices=("auto",),
+            bounds=(0.05, 4),
+            length=2,
+        ),
         Option("free_water", FREE_WATER, "Highest isotropic diffusivity", bounds=(0.1, 4)),
+        IMMOBILE,
         Option("spectrum", False, "Also give the spectrum, one volume per atom"),
         SEED,
     )
 
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         super().__init__(acquisition, **options)
+        start, free_water = self.options["start"], self.options["free_water"]
+        if self.options["axial_range"] == "auto":
+            scale = free_water / FREE_WATER
+            self.options["axial_range"] = tuple(round(scale * v, 6) for v in _AXIAL_RANGES[start])
         low, high = self.options["axial_range"]
-        if not low <= high <= self.options["free_water"]:
+        if not low <= high <= free_water:
             raise UsageError("smsi: axial_range must be in rising order, and at most free_water.")
-        self._atoms = Atoms.on_grid((low, high), self.options["free_water"])
+        self._atoms = Atoms.on_grid((low, high), free_water, _AXIAL_STRIDES[start])
+        self._prior = TissuePrior((low, high), free_water, self.options["immobile"])
         self._regressions: dict[bool, TotalsRegression] = {}
 
     @property
@@ -118,8 +154,14 @@ class SMSI(Estimator):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        wanted = self.options["spectrum"]
-        return tuple(p for p in self.declared_parameters if wanted or p.name != "spectrum")
+        absent = [] if self.options["spectrum"] else ["spectrum"]
+        if self.options["start"] == "paper":
+            absent += [parameter.name for parameter in _FROM_THE_PRIOR]
+        return tuple(p for p in self.declared_parameters if p.name not in absent)
+
+    @property
+    def expected_tissue(self) -> ExpectedTissue:
+        return ExpectedTissue.with_axial(sum(self._prior.axial_range) / 2, self._prior.free_water)
 
     def _select_shells(self) -> list[Shell]:
         shells = linear_shells(self.acquisition)
@@ -137,7 +179,8 @@ class SMSI(Estimator):
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = decomposition(chunk.signal), voxels.noise(chunk)
             means = coefficients[:, : decomposition.group_count]
-            spectra = solver(coefficients, sigma, gammas)
+            doubt = voxels.original_noise(chunk, sigma)
+            spectra = solver(coefficients, doubt, gammas)
             fractions = spectra.fractions
             indices = atoms.indices(fractions, tau)
             # Isotropic atoms add nothing to a variance over directions, so OCI† is OCI.
@@ -151,6 +194,7 @@ class SMSI(Estimator):
                 "maiide": anisotropy.mai(variance, fibres, atoms.axial) + undefined,
                 "oci": coherence + undefined,
                 "ociide": coherence + undefined,
+                **_trust(spectra.totals, regression, coefficients, doubt, undefined),
                 "di": spectra.degeneracy,
                 "nrmse": relative_error(means[:, 1:], spectra.means[:, 1:]),
                 "means": spectra.means,
@@ -160,20 +204,16 @@ class SMSI(Estimator):
         details: dict[str, Any] = {"Tau": tau, "Gamma": list(gammas)}
         if regression:
             noise = "rician" if voxels.is_magnitude else "gaussian"
-            details["Prior"] = {**describe_prior(), "SNR": SNR_RANGE, "Noise": noise}
+            details["Prior"] = {**self._prior.describe(), "SNR": SNR_RANGE, "Noise": noise}
         if self.options["spectrum"]:
             details["Atoms"] = self.atoms.tolist()
         return Solver(fit_chunk, details)
 
     def _regression(self, voxels: Voxels) -> TotalsRegression:
-        magnitude, options = voxels.is_magnitude, self.options
-        if magnitude not in self._regressions:
+        if (magnitude := voxels.is_magnitude) not in self._regressions:
+            decomposition = Decomposition(stand_in(self._used))
             self._regressions[magnitude] = TotalsRegression(
-                Decomposition(stand_in(self._used)),
-                options["axial_range"],
-                options["free_water"],
-                magnitude,
-                options["seed"],
+                decomposition, self._prior, magnitude, self.options["seed"], voxels.threads
             )
         return self._regressions[magnitude]
 
@@ -187,7 +227,25 @@ class SMSI(Estimator):
             tau = estimate_tau(voxels, callosum, self.options["free_water"])
         both = voxels.read(np.concatenate([callosum.rows, ventricles.rows]))
         coefficients = voxels.decomposition(both.signal)
-        return tau, select_gammas(solver, coefficients, voxels.noise(both), gammas)
+        sigma = voxels.original_noise(both, voxels.noise(both))
+        return tau, select_gammas(solver, coefficients, sigma, gammas)
 
     def _predict(self, values: Values) -> Array:
         return self._on_all_volumes(values["means"][:, self._used.group_of_volume])
+
+
+def _trust(
+    totals: Totals | None,
+    regression: TotalsRegression | None,
+    coefficients: Array,
+    sigma: Array,
+    undefined: Array,
+) -> Values:
+    """The maps that say how far to trust the others. The paper's start has no prior for them."""
+    if totals is None or regression is None:
+        return {}
+    return {
+        "visosd": totals.anisotropic_sd,
+        "vicsd": totals.stick_share_sd + undefined,
+        **with_flag(regression.atypicality(coefficients, sigma)),
+    }

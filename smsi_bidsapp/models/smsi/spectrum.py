@@ -14,8 +14,8 @@ from smsi_bidsapp.models.smsi.totals import Totals, TotalsRegression
 
 _XI = 0.01
 _LOW_B = 1.05
-# Totals are less certain than shell means, so they give way where the two conflict.
-_TOTALS_WEIGHT = 0.7
+# Against the shell means' weight of about 1. With less, their noise passes into the shares.
+_TOTALS_WEIGHT = 1.3
 
 
 class Gammas(NamedTuple):
@@ -26,11 +26,15 @@ class Gammas(NamedTuple):
 
 @dataclass(frozen=True)
 class Spectra:
-    """Fractions that sum to 1, the group means they predict, and the degeneracy index."""
+    """Fractions that sum to 1, the group means they predict, and the degeneracy index.
+
+    `totals` are those that guided the fit; the paper's start has none.
+    """
 
     fractions: Array
     means: Array
     degeneracy: Array
+    totals: Totals | None
 
 
 class SpectrumSolver:
@@ -53,6 +57,7 @@ class SpectrumSolver:
     def __call__(self, coefficients: Array, sigma: Array, gammas: Gammas) -> Spectra:
         means = np.ascontiguousarray(coefficients[:, : self.decomposition.group_count])
         full_signal, degenerate = self._full_signal(coefficients, gammas.full_signal)
+        totals = None
         if self._regression is None:
             dictionary, targets = self._dictionary, means
             start = np.sqrt(full_signal * self._low_b_spectrum(means, gammas))
@@ -65,7 +70,7 @@ class SpectrumSolver:
         )
         fractions = spectra / spectra.sum(axis=1, keepdims=True)
         degeneracy = np.einsum("va,va->v", fractions, degenerate.astype(float))
-        return Spectra(fractions, spectra @ self._dictionary.T, degeneracy)
+        return Spectra(fractions, spectra @ self._dictionary.T, degeneracy, totals)
 
     def _low_b_spectrum(self, means: Array, gammas: Gammas) -> Array:
         """ν_SMS: Eq. 16 with w = 1 on b ≤ 1000, or on the lowest shell if there is none."""
@@ -81,7 +86,7 @@ class SpectrumSolver:
         weights = np.sqrt(counts / counts[1:].sum() * 3)
         weights[0] = 1
         # Sticks are what the default τ calls restricted: τ then relabels, and never refits.
-        scale = 3 / atoms.axial[-1]
+        scale = 2.5 / atoms.axial[atoms.anisotropic].max()
         rows = atoms.anisotropic * np.array(
             [
                 np.ones(len(atoms)),
@@ -98,6 +103,7 @@ class SpectrumSolver:
                 scale * totals.radial,
             ]
         )
+        rows, values = np.vstack([rows, atoms.fast]), np.column_stack([values, totals.free_water])
         return (
             np.vstack([weights[:, None] * self._dictionary, _TOTALS_WEIGHT * rows]),
             np.hstack([weights * means, _TOTALS_WEIGHT * values]),
@@ -106,8 +112,7 @@ class SpectrumSolver:
     def _spread(self, totals: Totals) -> Array:
         """ν_0: each total spread over the atoms of its compartment."""
         atoms = self.atoms
-        restricted, free = atoms.restricted(DEFAULT_TAU), atoms.radial >= 0.9 * atoms.radial[-1]
-        free &= ~atoms.anisotropic
+        restricted, free = atoms.restricted(DEFAULT_TAU), atoms.fast
         members = np.array(
             [restricted, atoms.anisotropic & ~restricted, free, ~atoms.anisotropic & ~free]
         )

@@ -6,37 +6,44 @@ import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.harmonics import axial_harmonics, degrees, unit
-from smsi_bidsapp.core.kernels import FREE_WATER, watson_coefficients
+from smsi_bidsapp.core.kernels import watson_coefficients
 from smsi_bidsapp.core.synthesis import Synthesis
 from smsi_bidsapp.core.types import Array
 
 ORDER = 10
+# The prior decides what is called isotropic. If every voxel might hold a slow isotropic pool,
+# dispersed or unmyelinated fibres would read as one; so most hold only fibres and free water.
+_KINDS = {"FibresAndFreeWater": 0.79, "IsotropicOnly": 0.11, "Both": 0.10}
 # Fractions are drawn past 0 and 1 and clipped, so that pure tissues are common.
-_ANISOTROPIC_FRACTION = (-0.15, 1.17)
-_STICK_SHARE = (-0.1, 0.9)
-# Diffusivities are for free water at 3 µm²/ms, and scale with it.
-# The lowest hindered λ⊥ is where the default τ divides restricted from hindered atoms.
-_HINDERED_RADIAL = (0.25, 0.9)
-_SLOW_POOLS = (0.2, 1.4)
-_KAPPA = (4, 200)
-_SQUARE_SHARE, _SQUARE_DISORDER = 0.5, (0.04, 0.25)
-_FREE_SHARE = (-0.15, 1.15)
-
-
-def describe_prior() -> dict[str, object]:
-    return {
-        "AnisotropicFraction": _ANISOTROPIC_FRACTION,
-        "StickShare": _STICK_SHARE,
-        "HinderedRadialDiffusivity": _HINDERED_RADIAL,
-        "SlowPoolDiffusivity": _SLOW_POOLS,
-        "WatsonKappa": _KAPPA,
-        "Bundles": (1, 3),
-    }
+_FREE_BESIDE_FIBRES = (-0.35, 1.04)
+_FREE_BESIDE_POOLS = (-2.5, 1.06)
+_STICK_SHARE = (-0.05, 0.9)
+# These diffusivities go with a λ∥ of about `_USUAL_AXIAL`, and scale with its range.
+_USUAL_AXIAL = 2.0
+_HINDERED_RADIAL = (0.2, 1.5)
+_SLOWEST_POOL = 0.2
+# As a share of free water's diffusivity.
+_FASTEST_POOL = 0.5
+# Axons hinder the water between them: mostly λ⊥ = λ∥ (1 − stick share)^m, as in Archie's law.
+_TORTUOUS_SHARE, _TORTUOSITY_EXPONENT = 0.8, (1.0, 3.2)
+# Powers of a uniform draw; above 1, the top of a range is rarer than the bottom.
+_FREE_SKEW = 0.75
+# That of the stick share, without free water and with nothing else: wet tissue has fewer axons.
+_STICK_SKEWS = (1.05, 1.4)
+# That of λ∥, without sticks and with nothing else: water moves fastest along axons.
+_AXIAL_SKEWS = (2.2, 0.3)
+# The paper counts an ODF as anisotropic down to GFA 0.3, which is about κ = 1.
+_KAPPA = (0.7, 200)
+# Odds of one, two and three bundles. Crossing bundles that were dispersed as well would look
+# isotropic, and would teach that isotropic tissue holds fibres.
+_BUNDLES = (0.5, 0.27, 0.23)
+_CROSSING_KAPPA = 6
+_SQUARE_SHARE, _SQUARE_DISORDER = 0.5, (0.01, 0.3)
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """Sticks and a zeppelin that share an ODF, beside free water and two slow isotropic pools."""
+    """Sticks and a zeppelin that share an ODF, beside isotropic pools, free water first."""
 
     anisotropic: Array
     stick_share: Array
@@ -56,29 +63,75 @@ class Tissue:
         return synthesis.signal(kernels, odfs)
 
 
-def synthesis_for(acquisition: Acquisition, highest_diffusivity: float) -> Synthesis:
-    return Synthesis(acquisition, ORDER, highest_diffusivity)
+@dataclass(frozen=True)
+class TissuePrior:
+    """Up to `immobile` of whatever is not free water does not move at all."""
+
+    axial_range: tuple[float, float]
+    free_water: float
+    immobile: float = 0.0
+
+    @property
+    def _scale(self) -> float:
+        return sum(self.axial_range) / 2 / _USUAL_AXIAL
+
+    @property
+    def _radial_range(self) -> tuple[float, float]:
+        return self._scale * _HINDERED_RADIAL[0], self._scale * _HINDERED_RADIAL[1]
+
+    @property
+    def _pool_range(self) -> tuple[float, float]:
+        return self._scale * _SLOWEST_POOL, self.free_water * _FASTEST_POOL
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "Kinds": _KINDS,
+            "AnisotropicFraction": (0, 1),
+            "StickShare": (0, _STICK_SHARE[1]),
+            "HinderedRadialDiffusivity": self._radial_range,
+            "SlowPoolDiffusivity": self._pool_range,
+            "ImmobileFraction": (0, self.immobile),
+            "WatsonKappa": _KAPPA,
+            "Bundles": (1, 3),
+        }
+
+    def synthesis(self, acquisition: Acquisition) -> Synthesis:
+        return Synthesis(acquisition, ORDER, self.axial_range[1])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Tissue:
+        kind = rng.choice(len(_KINDS), count, p=list(_KINDS.values()))
+        fibrous = np.choose(kind, [1, 0, rng.random(count)])
+        beside_fibres = _skewed(_FREE_BESIDE_FIBRES, _FREE_SKEW, rng.random(count))
+        beside_pools = rng.uniform(*_FREE_BESIDE_POOLS, count)
+        free = np.clip(np.where(kind == 0, beside_fibres, beside_pools), 0, 1)
+        immobile = (1 - free) * rng.uniform(0, self.immobile, count)
+        mobile, split = 1 - free - immobile, rng.random(count)
+        slow = mobile * (1 - fibrous)
+        skew = np.interp(free, (0, 1), _STICK_SKEWS)
+        share = np.maximum(_skewed(_STICK_SHARE, skew, rng.random(count)), 0)
+        axial = _skewed(self.axial_range, np.interp(share, (0, 1), _AXIAL_SKEWS), rng.random(count))
+        slow_diffusivities = rng.uniform(*self._pool_range, (2, count))
+        return Tissue(
+            anisotropic=mobile * fibrous,
+            stick_share=share,
+            axial=axial,
+            radial=self._radial(axial, share, rng),
+            pool_fractions=np.array([free, slow * split, slow * (1 - split), immobile]),
+            pool_diffusivities=np.vstack(
+                [np.full(count, self.free_water), slow_diffusivities, np.zeros(count)]
+            ),
+        )
+
+    def _radial(self, axial: Array, share: Array, rng: np.random.Generator) -> Array:
+        count, (lowest, highest) = len(axial), self._radial_range
+        tortuous = axial * (1 - share) ** rng.uniform(*_TORTUOSITY_EXPONENT, count)
+        unrelated = lowest * (highest / lowest) ** rng.random(count)
+        radial = np.where(rng.random(count) < _TORTUOUS_SHARE, tortuous, unrelated)
+        return np.minimum(np.clip(radial, lowest, highest), 0.9 * axial)
 
 
-def draw_tissue(
-    count: int, axial_range: tuple[float, float], free_water: float, rng: np.random.Generator
-) -> Tissue:
-    scale = free_water / FREE_WATER
-    anisotropic = np.clip(rng.uniform(*_ANISOTROPIC_FRACTION, count), 0, 1)
-    free, split = np.clip(rng.uniform(*_FREE_SHARE, count), 0, 1), rng.random(count)
-    axial = rng.uniform(*axial_range, count)
-    lowest, highest = np.log(_HINDERED_RADIAL)
-    radial = scale * np.exp(rng.uniform(lowest, highest, count))
-    slow = scale * rng.uniform(*_SLOW_POOLS, (2, count))
-    pools = np.array([free, (1 - free) * split, (1 - free) * (1 - split)])
-    return Tissue(
-        anisotropic=anisotropic,
-        stick_share=np.clip(rng.uniform(*_STICK_SHARE, count), 0, 1),
-        axial=axial,
-        radial=np.minimum(radial, 0.9 * axial),
-        pool_fractions=(1 - anisotropic) * pools,
-        pool_diffusivities=np.vstack([np.full(count, free_water), slow]),
-    )
+def _skewed(limits: tuple[float, float], power: Array | float, uniform: Array) -> Array:
+    return limits[0] + (limits[1] - limits[0]) * uniform**power
 
 
 def draw_odfs(count: int, rng: np.random.Generator) -> Array:
@@ -91,11 +144,15 @@ def draw_odfs(count: int, rng: np.random.Generator) -> Array:
     weights = rng.gamma(2, size=(3, count))
     across = unit(np.cross(axes[0], axes[1]))
     frame = np.stack([axes[0], across, np.cross(axes[0], across)])
-    square, disorder = rng.random(count) < _SQUARE_SHARE, rng.uniform(*_SQUARE_DISORDER, count)
+    square, (least, most) = rng.random(count) < _SQUARE_SHARE, _SQUARE_DISORDER
+    disorder = least * (most / least) ** rng.random(count)
     axes[:, square] = unit(frame + disorder[:, None] * rng.normal(size=axes.shape))[:, square]
     weights[:, square] = np.exp(2 * disorder * rng.normal(size=weights.shape))[:, square]
-    weights *= np.arange(3)[:, None] <= rng.integers(0, 3, count)
+    bundles = rng.choice([1, 2, 3], count, p=_BUNDLES)
+    weights *= np.arange(3)[:, None] < bundles
     weights /= weights.sum(axis=0)
     fibres = sum(w[:, None] * axial_harmonics(n, ORDER) for w, n in zip(weights, axes, strict=True))
-    spreads = watson_coefficients(np.geomspace(*_KAPPA, 128), ORDER)[:, degrees(ORDER) // 2]
-    return (fibres * spreads[rng.integers(0, len(spreads), count)]).T.astype(np.float32, order="C")
+    kappas = np.geomspace(*_KAPPA, 256)
+    spreads = watson_coefficients(kappas, ORDER)[:, degrees(ORDER) // 2]
+    lowest = np.where(bundles > 1, np.searchsorted(kappas, _CROSSING_KAPPA), 0)
+    return (fibres * spreads[rng.integers(lowest, len(kappas))]).T.astype(np.float32, order="C")

@@ -4,21 +4,29 @@ Shell means cannot tell slow isotropic pools from anisotropic ones. The directio
 and a regression trained on the scan's own protocol weighs it against the noise.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smsi_bidsapp.core.decomposition import Decomposition
-from smsi_bidsapp.core.harmonics import unit
-from smsi_bidsapp.core.network import train_network
-from smsi_bidsapp.core.noisy_projection import NoisyProjection
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.decomposition import ORDER, Decomposition
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.smsi.tissue_prior import Tissue, draw_odfs, draw_tissue, synthesis_for
+from smsi_bidsapp.models import atypical
+from smsi_bidsapp.models.learning import BLOCK_SIZE, Draws, LearnedPosterior, Training
+from smsi_bidsapp.models.smsi.tissue_prior import TissuePrior, draw_odfs
 
 SNR_RANGE = (4.0, 200.0)
-_BLOCKS, _BLOCK_SIZE, _BANK = 192, 1024, 24_000
-# The stated σ is itself an estimate, so training blurs it by this much.
-_SIGMA_DOUBT = 0.1
+# Enough that the seed moves a tissue's mean by only about 0.005.
+_TRAINING = Training(ORDER, SNR_RANGE, blocks=560, networks=5, steps=800)
+# More shells are more inputs to learn from.
+_FEW_SHELLS, _LONGER_TRAINING = 3, replace(_TRAINING, blocks=900, networks=8)
+# Tissues are all new, but ODFs are slow to make and come from a bank.
+_ODF_BANK = 64_000
+# This share of the prior diffuses more slowly than any living white matter.
+_SLOW_TAIL = 0.007
+# How much each target counts in training.
+_IMPORTANCE = np.array([1, 0.4, 1, 0.5, 1])
 
 
 @dataclass(frozen=True)
@@ -30,84 +38,63 @@ class Totals:
     stick_share: Array
     axial: Array
     radial: Array
+    anisotropic_sd: Array
+    stick_share_sd: Array
+
+
+@dataclass(frozen=True)
+class _Teacher:
+    prior: TissuePrior
+
+    def draws(self, acquisition: Acquisition, rng: np.random.Generator) -> Iterator[Draws]:
+        synthesis, odfs = self.prior.synthesis(acquisition), draw_odfs(_ODF_BANK, rng)
+        while True:
+            tissue, first = self.prior.draw(BLOCK_SIZE, rng), rng.integers(_ODF_BANK - BLOCK_SIZE)
+            targets = np.column_stack([
+                tissue.anisotropic,
+                tissue.pool_fractions[0],
+                tissue.stick_share,
+                tissue.axial / self.prior.free_water,
+                (1 - tissue.stick_share) * tissue.radial / tissue.axial,
+            ])  # fmt: skip
+            # A property of the anisotropic part matters, and is knowable, in proportion to it.
+            weights = np.tile(_IMPORTANCE, (BLOCK_SIZE, 1))
+            weights[:, 2:] *= tissue.anisotropic[:, None]
+            signals = tissue.signal(synthesis, odfs[:, first : first + BLOCK_SIZE])
+            yield Draws(signals, targets, weights)
 
 
 class TotalsRegression:
-    """Trained on construction, for one protocol and one kind of noise, at every SNR."""
+    """Trained on construction, for one protocol and one kind of noise."""
 
     def __init__(
         self,
         decomposition: Decomposition,
-        axial_range: tuple[float, float],
-        free_water: float,
+        prior: TissuePrior,
         magnitude: bool,
         seed: int,
+        threads: int,
     ) -> None:
-        self._decomposition = decomposition
-        self._axial_range = axial_range
-        self._free_water = free_water
-        rng = np.random.default_rng(seed)
-        features, targets = self._examples(magnitude, rng)
-        # A property of the anisotropic part matters, and is knowable, in proportion to that part.
-        weights = np.ones_like(targets)
-        weights[:, 1] = 0.3
-        weights[:, 2:] = targets[:, :1]
-        self._network = train_network(features, targets, weights, rng)
+        self._prior = prior
+        has_few = len(decomposition.acquisition.shells) <= _FEW_SHELLS
+        training = _TRAINING if has_few else _LONGER_TRAINING
+        self._posterior = LearnedPosterior(
+            decomposition, _Teacher(prior), training, magnitude, seed, threads
+        )
+        rng, synthesis = np.random.default_rng(seed), prior.synthesis(decomposition.acquisition)
+        signals = prior.draw(atypical.DRAWS, rng).signal(synthesis, draw_odfs(atypical.DRAWS, rng))
+        self.atypicality = atypical.Atypicality(decomposition, signals, _SLOW_TAIL)
 
     def __call__(self, coefficients: Array, sigma: Array) -> Totals:
-        anisotropic, free, share, axial, radial = self._network(
-            self._features(coefficients, sigma)
-        ).T
-        anisotropic = np.clip(anisotropic, 0, 1)
-        axial = np.clip(axial * self._free_water, *self._axial_range)
+        means, spreads = self._posterior(coefficients, sigma)
+        anisotropic, free, share, axial, flatness = means.T
+        axial = np.clip(axial * self._prior.free_water, *self._prior.axial_range)
         return Totals(
             anisotropic=anisotropic,
-            free_water=np.clip(free, 0, 1 - anisotropic),
-            stick_share=np.clip(share, 0, 1),
+            free_water=np.minimum(free, 1 - anisotropic),
+            stick_share=share,
             axial=axial,
-            radial=np.clip(radial * self._free_water / 3, 0, axial),
+            radial=flatness * axial,
+            anisotropic_sd=spreads[:, 0],
+            stick_share_sd=spreads[:, 2],
         )
-
-    def _examples(self, magnitude: bool, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Features and true totals. Tissues are all new; ODFs and noise come from shared banks."""
-        acquisition, operator = self._decomposition.acquisition, self._decomposition.operator
-        synthesis = synthesis_for(acquisition, self._axial_range[1])
-        measure = NoisyProjection(acquisition, operator, magnitude)
-        odfs = draw_odfs(_BANK, rng)
-        draws = rng.standard_normal((_BANK, len(operator)), np.float32)
-        low, high = np.log(SNR_RANGE)
-        features, targets = [], []
-        for odf, draw in rng.integers(0, _BANK - _BLOCK_SIZE, (_BLOCKS, 2)):
-            tissue = draw_tissue(_BLOCK_SIZE, self._axial_range, self._free_water, rng)
-            sigma = np.exp(-low - (high - low) * rng.beta(2, 2, _BLOCK_SIZE))
-            signal = tissue.signal(synthesis, odfs[:, odf : odf + _BLOCK_SIZE])
-            coefficients = measure(signal, sigma, draws[draw : draw + _BLOCK_SIZE])
-            b0_mean = np.maximum(coefficients[:, :1], 0.2)
-            stated = sigma * np.exp(rng.normal(0, _SIGMA_DOUBT, _BLOCK_SIZE)) / b0_mean[:, 0]
-            features.append(self._features(coefficients / b0_mean, stated))
-            targets.append(self._targets(tissue))
-        return np.concatenate(features), np.concatenate(targets)
-
-    def _targets(self, tissue: Tissue) -> Array:
-        return np.column_stack([
-            tissue.anisotropic,
-            tissue.pool_fractions[0],
-            tissue.stick_share,
-            tissue.axial / self._free_water,
-            (1 - tissue.stick_share) * tissue.radial * 3 / self._free_water,
-        ])  # fmt: skip
-
-    def _features(self, coefficients: Array, sigma: Array) -> Array:
-        """Shell means, ln σ, each degree's modes along its leading one, and their total power."""
-        decomposition = self._decomposition
-        sigma = np.clip(sigma, 1 / SNR_RANGE[1], 1 / SNR_RANGE[0])
-        noise_size = sigma / np.sqrt(len(decomposition.acquisition))
-        means = coefficients[:, 1 : decomposition.group_count]
-        features = [means, np.log(sigma)[:, None]]
-        power = noise_size**2
-        for band in decomposition.bands:
-            modes = band.of(coefficients)
-            along = np.einsum("vrm,vm->vr", modes, unit(modes[:, 0]))
-            features += [along, np.log(along[:, :1] + noise_size[:, None])]
-            power = power + (2 * band.degree + 1) * along[:, 0] ** 2
-        return np.hstack([*features, np.sqrt(power)[:, None], np.log(power)[:, None]])

@@ -1,4 +1,4 @@
-"""Cubic regression from invariants to parameters, trained for each noise level that occurs."""
+"""The paper's cubic regression on the invariants, trained for each noise level that occurs."""
 
 import threading
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from smsi_bidsapp.core.invariants import Invariants
 from smsi_bidsapp.core.noisy_projection import NoisyProjection
 from smsi_bidsapp.core.parallel import spans
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.smi.prior import Prior, is_prolate, signals_of
+from smsi_bidsapp.models.smi.prior import Prior, Signals, is_prolate
 
 SNR_LEVELS = np.geomspace(3.125, 800, 13)
 DRAWS = 36_000
@@ -47,7 +47,8 @@ class CubicRegression:
         kept = is_prolate(draws)
         self._truth, axes = draws[kept], axes[kept]
         self._blocks = spans(len(self._truth), _BLOCK)
-        self._signals = [signals_of(self._truth[b], acquisition, axes[b]) for b in self._blocks]
+        signals = Signals(acquisition, prior.water)
+        self._signals = [signals(self._truth[block], axes[block]) for block in self._blocks]
         self._noise = rng.standard_normal((DRAWS, len(operator)), np.float32)[kept]
         self._measure = NoisyProjection(acquisition, operator, magnitude)
         self._extra_components = int(len(set(np.round(acquisition.group_shapes, 1))) > 1)

@@ -1,0 +1,111 @@
+"""SMSI and SMI on tissue at the edge of their priors and beyond, and SMI's intervals."""
+
+import numpy as np
+
+from benchmarks.phantoms import micro_fa, watson_tissue
+from benchmarks.studies import result_map, run_participants, write_study
+from benchmarks.tables import table
+from benchmarks.timing import scratch
+from benchmarks.validation.smsi import PROTOCOLS, SIGMA
+from smsi_bidsapp.models import SMI, SMSI
+from smsi_bidsapp.models.standard_model import STANDARD_NAMES
+from smsi_bidsapp.pipeline.recipe import load_recipe
+from smsi_bidsapp.reports.protocol import TRUTHS
+from smsi_bidsapp.simulate import add_noise, protocol
+from smsi_bidsapp.simulate.white_matter import white_matter
+
+# Stick share, λ∥, λ⊥ and κ.
+DISPERSED = [(0.5, 1.7, 0.435, kappa) for kappa in (4, 2, 1)]
+NEONATAL = [(0.1, 1.8, 1.3, 4), (0.2, 1.8, 1.1, 4), (0.3, 1.8, 0.9, 4)]
+FAST = (0.6, 2.4, 0.6, 16)
+EX_VIVO = {0: 6, 2000: 20, 4000: 30, 8000: 40}
+
+
+def smsi_errors(estimator, tissue, seed=0):
+    """The mean errors of v_iso, v_ic and µFA†."""
+    rng, (share, axial, radial, _) = np.random.default_rng(seed), tissue
+    noisy = add_noise(watson_tissue(estimator.acquisition, rng, *tissue), SIGMA, rng)
+    fit = estimator.fit(noisy, sigma=SIGMA, magnitude=True, threads=2)
+    truths = {"viso": 0, "vic": share, "ufaide": micro_fa(axial, (1 - share) * radial)}
+    return np.array([np.nanmean(fit[name]) - truth for name, truth in truths.items()])
+
+
+def smsi_hard_tissue():
+    tissues, errors = [*DISPERSED, *NEONATAL, FAST], []
+    for name in PROTOCOLS:
+        seeded = [SMSI(protocol(name), seed=seed) for seed in range(3)]
+        errors.append([[smsi_errors(smsi, tissue) for smsi in seeded] for tissue in tissues])
+    rows = [
+        [", ".join(f"{value:g}" for value in tissue), *hcp[0], *infant[0], moved.max()]
+        for tissue, hcp, infant, moved in zip(
+            tissues, *errors, np.ptp(errors, axis=2).swapaxes(0, 1), strict=True
+        )
+    ]
+    maps = ["`hcp`: v_iso", "v_ic", "µFA†", "`infant`: v_iso", "v_ic", "µFA†"]
+    return table(["Stick share, λ∥, λ⊥, κ", *maps, "Range over 3 seeds"], rows, 3)
+
+
+def with_immobile_pool(acquisition, rng, tissue, immobile):
+    return immobile + (1 - immobile) * watson_tissue(acquisition, rng, *tissue)
+
+
+def outside_the_prior():
+    rng, hcp, fixed = np.random.default_rng(0), protocol("hcp"), protocol(EX_VIVO)
+    exvivo = load_recipe("exvivo").options
+    fitters = {
+        "default": (SMSI(hcp), SMI(hcp)),
+        "default, high b": (SMSI(fixed), SMI(fixed)),
+        "`exvivo`, high b": (SMSI(fixed, **exvivo["smsi"]), SMI(fixed, **exvivo["smi"])),
+    }
+    cases = [
+        ("Adult", "default", (0.55, 2.1, 0.6, 10), 0),
+        ("Dense", "default", (0.8, 1.9, 0.3, 30), 0),
+        ("Neonatal", "default", NEONATAL[0], 0),
+        ("Acute stroke", "default", (0.6, 0.8, 0.25, 10), 0),
+        ("Fixed", "default, high b", (0.5, 0.6, 0.2, 10), 0.15),
+        ("Fixed", "`exvivo`, high b", (0.5, 0.6, 0.2, 10), 0.15),
+        ("Fixed, few axons", "`exvivo`, high b", (0.2, 0.45, 0.25, 10), 0.05),
+    ]
+    rows = []
+    for title, recipe, tissue, immobile in cases:
+        signal = with_immobile_pool(fitters[recipe][0].acquisition, rng, tissue, immobile)
+        noisy = add_noise(signal, 1 / 30, rng)
+        smsi, smi = (e.fit(noisy, sigma=1 / 30, magnitude=True, threads=2) for e in fitters[recipe])
+        described = f"{title}: {', '.join(f'{value:g}' for value in (*tissue[:3], immobile))}"
+        flagged = [f"{np.mean(fit['atypical'] > 1):.0%}" for fit in (smsi, smi)]
+        rows.append([described, recipe, np.nanmean(smsi["vic"]), smi["f"].mean(), *flagged])
+    columns = ["Stick share, λ∥, λ⊥, immobile", "Recipe", "SMSI's v_ic", "SMI's f"]
+    return table([*columns, "Atypical: SMSI", "SMI"], rows)
+
+
+def smi_through_the_command(folder, name, snrs=(10, 20, 40)):
+    """By SNR, each parameter's coverage and RMSE. Neighbours are unrelated: the hardest case."""
+    rng, acquisition, shape = np.random.default_rng(0), protocol(name), (14, 14, 14)
+    clean, truth = white_matter(acquisition, np.prod(shape), rng, watson=True)
+    scans = {snr: add_noise(1000 * clean, 1000 / snr, rng).reshape(*shape, -1) for snr in snrs}
+    masks = write_study(folder / "bids", scans, acquisition)
+    flags = ["--models", "smi", "--unring", "none", "--motion", "none"]
+    run_participants(folder / "bids", folder / "out", *masks, *flags)
+    results = {}
+    for snr in snrs:
+        means, spreads = (
+            np.array(
+                [result_map(folder / "out", snr, "smi", n + end).ravel() for n in STANDARD_NAMES]
+            )
+            for end in ("", "sd")
+        )
+        errors = np.abs(means - [truth[name] for name in STANDARD_NAMES])
+        results[snr] = np.mean(errors < 1.96 * spreads, axis=1), np.sqrt(np.mean(errors**2, axis=1))
+    return results
+
+
+def smi_coverage():
+    rows = []
+    for name in ("clinical", "hcp"):
+        with scratch() as folder:
+            for snr, (covered, errors) in smi_through_the_command(folder, name).items():
+                rows.append([f"`{name}`", snr, *(f"{share:.0%}" for share in covered), errors[0]])
+    return table(["Protocol", "SNR", *TRUTHS, "RMSE f"], rows, 3)
+
+
+CASES = [smsi_hard_tissue, outside_the_prior, smi_coverage]

@@ -1,0 +1,80 @@
+"""SMI's default regression: networks, taught also what a real scan holds beside white matter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.decomposition import Decomposition
+from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.learning import BLOCK_SIZE, Draws, LearnedPosterior, Training
+from smsi_bidsapp.models.smi.prior import Prior, Signals
+
+SNR_RANGE = (3.0, 400.0)
+TRAINING = Training(4, SNR_RANGE, blocks=200, networks=2, steps=600, floor_doubt=0.2)
+# This share of the draws is mostly or wholly fluid. Else CSF would get white matter's mean.
+FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
+# Above this fraction of fluid there are no fibres to be aligned.
+_PURE_FLUID = 0.9
+# The free-water column of a draw.
+_FLUID = 6
+
+
+@dataclass(frozen=True)
+class _Teacher:
+    prior: Prior
+
+    @property
+    def learned(self) -> Array:
+        """Which of the prior's columns vary."""
+        return np.array([True] * 6 + [self.prior.free_water, self.prior.immobile > 0])
+
+    def draws(self, acquisition: Acquisition, rng: np.random.Generator) -> Iterator[Draws]:
+        prior, signals = self.prior, Signals(acquisition, self.prior.water)
+        while True:
+            draws = prior.draw_prolate(BLOCK_SIZE, rng)
+            flooded = rng.random(BLOCK_SIZE) < FLUID_SHARE
+            draws[flooded, _FLUID] = np.minimum(rng.uniform(*_FLUID_FRACTION, flooded.sum()), 1)
+            truths = draws if prior.free_water else _fluid_as_extra_axonal(draws, prior.water)
+            targets, axes = (
+                (truths / prior.upper)[:, self.learned],
+                rng.normal(size=(BLOCK_SIZE, 3)),
+            )
+            yield Draws(signals(draws, axes), targets, np.ones_like(targets))
+
+
+class NetworkRegression:
+    """Posterior means and standard deviations of the columns of `Prior.draw`."""
+
+    def __init__(
+        self, decomposition: Decomposition, prior: Prior, magnitude: bool, seed: int, threads: int
+    ) -> None:
+        teacher = _Teacher(prior)
+        self._upper, self._learned = prior.upper, teacher.learned
+        self._posterior = LearnedPosterior(
+            decomposition, teacher, TRAINING, magnitude, seed, threads
+        )
+
+    def __call__(self, coefficients: Array, sigma: Array) -> tuple[Array, Array]:
+        results = np.zeros((2, len(sigma), len(self._upper)))
+        results[..., self._learned] = self._posterior(coefficients, sigma)
+        means, spreads = results * self._upper
+        return means, spreads
+
+
+def _fluid_as_extra_axonal(draws: Array, water: float) -> Array:
+    """With two compartments, f is the sticks' share of the whole voxel, and fluid lies outside."""
+    f, da, depar, deperp, p2, p4, fluid, immobile = draws.T
+    fluid_outside = fluid / np.maximum(1 - (1 - fluid) * f, 1e-9)
+    has_fibres = fluid < _PURE_FLUID
+    return np.column_stack([
+        (1 - fluid) * f,
+        da,
+        depar + fluid_outside * (water - depar),
+        deperp + fluid_outside * (water - deperp),
+        p2 * has_fibres,
+        p4 * has_fibres,
+        fluid,
+        (1 - fluid) * immobile,
+    ])  # fmt: skip
