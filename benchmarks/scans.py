@@ -6,7 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from smsi_bidsapp.io.gradients import image_axes, read_gradients, write_gradients
+from smsi_bidsapp.io.formats.gradients import image_axes, read_gradients, write_gradients
 
 
 def data_folder():

@@ -12,7 +12,7 @@ from benchmarks.scans import data_folder, load_scan, read
 from benchmarks.timing import scratch
 from smsi_bidsapp import Acquisition
 from smsi_bidsapp.cli import bidsapp
-from smsi_bidsapp.io.gradients import write_gradients
+from smsi_bidsapp.io.formats.gradients import write_gradients
 
 REAL_SCANS = ("2shell", "8shell", "dsi")
 

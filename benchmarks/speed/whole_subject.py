@@ -10,7 +10,7 @@ from benchmarks.memory import measured
 from benchmarks.tables import table
 from benchmarks.timing import run_peer, scratch, timed_command
 from benchmarks.validation.regions import write_tables
-from smsi_bidsapp.io.images import Image
+from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
 from smsi_bidsapp.simulate import protocol
 

@@ -11,7 +11,7 @@ from benchmarks.timing import timed
 from smsi_bidsapp.analysis.comparison import Groups, compare_groups
 from smsi_bidsapp.analysis.growth import fit_growth
 from smsi_bidsapp.analysis.registration import Volume, register, sample, world_points
-from smsi_bidsapp.io.output_dataset import STATS_COLUMNS
+from smsi_bidsapp.io.derivatives.output_dataset import STATS_COLUMNS
 
 
 def jhu(name):

@@ -10,10 +10,10 @@ from pathlib import Path
 from smsi_bidsapp.cli.console import absolute, guarded, log, prepare_process
 from smsi_bidsapp.cli.parser import GROUP_FLAGS, STEP_FLAGS, build_parser
 from smsi_bidsapp.core.errors import NothingMatchedError, SmsiError, UsageError
-from smsi_bidsapp.io.atomic import require_writable
-from smsi_bidsapp.io.dataset_view import subjects_of
-from smsi_bidsapp.io.discovery import Selection, read_filter_file
-from smsi_bidsapp.io.output_dataset import require_separate
+from smsi_bidsapp.io.derivatives.output_dataset import require_separate
+from smsi_bidsapp.io.formats.atomic import require_writable
+from smsi_bidsapp.io.inputs.dataset_view import subjects_of
+from smsi_bidsapp.io.inputs.discovery import Selection, read_filter_file
 from smsi_bidsapp.pipeline.plan import Plan, make_plan
 from smsi_bidsapp.pipeline.recipe import load_recipe
 from smsi_bidsapp.pipeline.resources import available_memory_gb, available_processors

@@ -4,8 +4,8 @@ import argparse
 
 from smsi_bidsapp.cli.console import log
 from smsi_bidsapp.core.errors import MissingInputError, SmsiError
-from smsi_bidsapp.io.atlases import DEFAULT_TEMPLATE
-from smsi_bidsapp.io.templateflow_cache import Query, cache_home, template_files
+from smsi_bidsapp.io.inputs.atlases import DEFAULT_TEMPLATE
+from smsi_bidsapp.io.inputs.templateflow_cache import Query, cache_home, template_files
 
 _DEFAULTS = [DEFAULT_TEMPLATE, "MNI152NLin6Asym"]
 

@@ -16,13 +16,13 @@ from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_processors,
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import require_writable
-from smsi_bidsapp.io.gradients import Gradients
-from smsi_bidsapp.io.images import Grid, Image, read_mask, read_on_grid, read_volumes
-from smsi_bidsapp.io.maps import write_bootstrap, write_maps
-from smsi_bidsapp.io.names import image_stem
-from smsi_bidsapp.io.runs import load_gradients
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.derivatives.maps import write_bootstrap, write_maps
+from smsi_bidsapp.io.formats.atomic import require_writable
+from smsi_bidsapp.io.formats.gradients import Gradients
+from smsi_bidsapp.io.formats.images import Grid, Image, read_mask, read_on_grid, read_volumes
+from smsi_bidsapp.io.formats.names import image_stem
+from smsi_bidsapp.io.formats.text import read_json
+from smsi_bidsapp.io.inputs.runs import load_gradients
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.resources import available_processors

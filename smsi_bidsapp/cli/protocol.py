@@ -13,7 +13,7 @@ from smsi_bidsapp.analysis.sensitivity import Assessment, assess
 from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_set_option, at_least
 from smsi_bidsapp.cli.simulate import acquisition_from, add_table_arguments
 from smsi_bidsapp.core.errors import DataError, UsageError
-from smsi_bidsapp.io.atomic import atomic_file, require_writable, write_json
+from smsi_bidsapp.io.formats.atomic import atomic_file, require_writable, write_json
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.recipe import Recipe
 

@@ -9,7 +9,7 @@ import argparse
 from smsi_bidsapp.cli.console import absolute, at_least, log
 from smsi_bidsapp.core.acquisition import DEFAULT_B0_THRESHOLD, Acquisition
 from smsi_bidsapp.core.errors import UsageError
-from smsi_bidsapp.io.gradients import read_gradients
+from smsi_bidsapp.io.formats.gradients import read_gradients
 from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
 from smsi_bidsapp.simulate import PROTOCOLS, protocol
 

@@ -14,8 +14,8 @@ from smsi_bidsapp.cli.bidsapp import settings_from
 from smsi_bidsapp.cli.console import absolute, at_least, log
 from smsi_bidsapp.cli.parser import GROUP_FLAGS, add_options
 from smsi_bidsapp.core.errors import UsageError
-from smsi_bidsapp.io.atomic import require_writable, write_text
-from smsi_bidsapp.io.output_dataset import require_separate
+from smsi_bidsapp.io.derivatives.output_dataset import require_separate
+from smsi_bidsapp.io.formats.atomic import require_writable, write_text
 from smsi_bidsapp.pipeline.job_array import HEADING, JobArray
 from smsi_bidsapp.pipeline.plan import make_plan
 

@@ -16,9 +16,9 @@ from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.network_cache import networks_kept_in
 from smsi_bidsapp.interfaces.base import SeriesInputs, Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.series import as_table
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.derivatives.series import as_table
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.stand_in import stand_in
 from smsi_bidsapp.reports.comparison import comparison_section

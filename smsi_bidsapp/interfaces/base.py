@@ -13,7 +13,7 @@ from nipype.interfaces.base import (
     traits,
 )
 
-from smsi_bidsapp.io.series import Series
+from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.reports.sections import Section
 
 DELIVERED = "derivatives"

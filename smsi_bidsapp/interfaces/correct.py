@@ -8,8 +8,8 @@ from nipype.interfaces.base import File
 from smsi_bidsapp.analysis import quality
 from smsi_bidsapp.core.errors import SmsiError
 from smsi_bidsapp.interfaces.base import SeriesOutputs, Step, StepInputs
-from smsi_bidsapp.io.series import as_table
-from smsi_bidsapp.io.tables import read_table, write_table
+from smsi_bidsapp.io.derivatives.series import as_table
+from smsi_bidsapp.io.formats.tables import read_table, write_table
 from smsi_bidsapp.preprocess import brain_mask, correct_motion, unring
 from smsi_bidsapp.reports.quality import input_section, motion_section
 from smsi_bidsapp.reports.sections import Section

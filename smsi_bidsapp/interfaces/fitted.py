@@ -8,9 +8,9 @@ from nipype.interfaces.base import File, traits
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs
-from smsi_bidsapp.io.images import Image
-from smsi_bidsapp.io.names import map_name
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.images import Image
+from smsi_bidsapp.io.formats.names import map_name
+from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
 

@@ -9,10 +9,10 @@ from scipy.ndimage import maximum_filter
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.base import SeriesInputs, SeriesOutputs, Step, StepInputs
-from smsi_bidsapp.io.gradients import write_gradients
-from smsi_bidsapp.io.images import Image, read_mask, read_volumes, save_image
-from smsi_bidsapp.io.maps import write_image
-from smsi_bidsapp.io.series import Series
+from smsi_bidsapp.io.derivatives.maps import write_image
+from smsi_bidsapp.io.derivatives.series import Series
+from smsi_bidsapp.io.formats.gradients import write_gradients
+from smsi_bidsapp.io.formats.images import Image, read_mask, read_volumes, save_image
 from smsi_bidsapp.models.voxels import has_rician_floor
 from smsi_bidsapp.preprocess import (
     brain_mask,

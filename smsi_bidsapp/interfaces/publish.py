@@ -13,9 +13,9 @@ from nipype.interfaces.base import (
 
 from smsi_bidsapp.core.parallel import for_each
 from smsi_bidsapp.interfaces.base import DELIVERED
-from smsi_bidsapp.io.atomic import copy_file
-from smsi_bidsapp.io.names import folder_of
-from smsi_bidsapp.io.tables import write_table
+from smsi_bidsapp.io.formats.atomic import copy_file
+from smsi_bidsapp.io.formats.names import folder_of
+from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject import write_record, write_subject_report
 

@@ -15,13 +15,13 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.base import Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
-from smsi_bidsapp.io.atlases import JHU, read_labels
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.images import read_on_grid, save_image
-from smsi_bidsapp.io.output_dataset import FORMAT_VERSION, STATS_COLUMNS
-from smsi_bidsapp.io.series import Series
-from smsi_bidsapp.io.tables import write_table
-from smsi_bidsapp.io.transforms import read_field
+from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION, STATS_COLUMNS
+from smsi_bidsapp.io.derivatives.series import Series
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.images import read_on_grid, save_image
+from smsi_bidsapp.io.formats.tables import write_table
+from smsi_bidsapp.io.formats.transforms import read_field
+from smsi_bidsapp.io.inputs.atlases import JHU, read_labels
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.reports.regions import regions_section
 from smsi_bidsapp.reports.sections import Section

@@ -10,12 +10,18 @@ from smsi_bidsapp.analysis.registration import Volume, register, sample
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs, Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
-from smsi_bidsapp.io.atlases import Template
-from smsi_bidsapp.io.images import Grid, Image, read_on_grid
-from smsi_bidsapp.io.maps import write_image
-from smsi_bidsapp.io.names import in_space, map_name
-from smsi_bidsapp.io.text import read_json
-from smsi_bidsapp.io.transforms import Mapping, field_name, read_composite, read_field, write_field
+from smsi_bidsapp.io.derivatives.maps import write_image
+from smsi_bidsapp.io.formats.images import Grid, Image, read_on_grid
+from smsi_bidsapp.io.formats.names import in_space, map_name
+from smsi_bidsapp.io.formats.text import read_json
+from smsi_bidsapp.io.formats.transforms import (
+    Mapping,
+    field_name,
+    read_composite,
+    read_field,
+    write_field,
+)
+from smsi_bidsapp.io.inputs.atlases import Template
 from smsi_bidsapp.reports.sections import Section
 
 SCAN_SPACE = "dwi"

@@ -21,15 +21,15 @@ from smsi_bidsapp.interfaces.along_tracts import Sampled, sample_maps
 from smsi_bidsapp.interfaces.base import DELIVERED, Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
-from smsi_bidsapp.io.atlases import read_labels
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.maps import write_image
-from smsi_bidsapp.io.names import map_name
-from smsi_bidsapp.io.output_dataset import FORMAT_VERSION
-from smsi_bidsapp.io.series import Series
-from smsi_bidsapp.io.tables import write_table
-from smsi_bidsapp.io.tractograms import read_streamlines, write_streamlines
-from smsi_bidsapp.io.transforms import read_field
+from smsi_bidsapp.io.derivatives.maps import write_image
+from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION
+from smsi_bidsapp.io.derivatives.series import Series
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.names import map_name
+from smsi_bidsapp.io.formats.tables import write_table
+from smsi_bidsapp.io.formats.tractograms import read_streamlines, write_streamlines
+from smsi_bidsapp.io.formats.transforms import read_field
+from smsi_bidsapp.io.inputs.atlases import read_labels
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.tracts_section import FEWEST_STREAMLINES, tracts_section
 

@@ -1,1 +1,1 @@
-"""BIDS discovery, images, gradient files and the derivatives writer."""
+"""Files: their formats, the input dataset, and our own derivatives."""

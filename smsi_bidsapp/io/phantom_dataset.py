@@ -7,14 +7,14 @@ import numpy as np
 from smsi_bidsapp._version import __version__
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import UsageError
-from smsi_bidsapp.io.atomic import write_json, write_text
-from smsi_bidsapp.io.datasets import Dataset
-from smsi_bidsapp.io.gradients import write_gradients
-from smsi_bidsapp.io.images import Grid, save_image
-from smsi_bidsapp.io.maps import write_image
-from smsi_bidsapp.io.names import map_name
-from smsi_bidsapp.io.output_dataset import BIDS_VERSION
-from smsi_bidsapp.io.tables import write_table
+from smsi_bidsapp.io.derivatives.maps import write_image
+from smsi_bidsapp.io.derivatives.output_dataset import BIDS_VERSION
+from smsi_bidsapp.io.formats.atomic import write_json, write_text
+from smsi_bidsapp.io.formats.gradients import write_gradients
+from smsi_bidsapp.io.formats.images import Grid, save_image
+from smsi_bidsapp.io.formats.names import map_name
+from smsi_bidsapp.io.formats.tables import write_table
+from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.simulate.brain import REGIONS, BrainPhantom, brain_phantom
 
 _GENERATOR = "smsi simulate"

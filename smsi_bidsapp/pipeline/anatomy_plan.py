@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError, UsageError
-from smsi_bidsapp.io import atlases
-from smsi_bidsapp.io.atlases import Atlas, Template
-from smsi_bidsapp.io.datasets import Dataset, find_mask
-from smsi_bidsapp.io.images import read_on_grid
-from smsi_bidsapp.io.names import Entities, split_name
-from smsi_bidsapp.io.scans import Scan
-from smsi_bidsapp.io.tractograms import find_model_bundles
+from smsi_bidsapp.io.formats.images import read_on_grid
+from smsi_bidsapp.io.formats.names import Entities, split_name
+from smsi_bidsapp.io.formats.tractograms import find_model_bundles
+from smsi_bidsapp.io.inputs import atlases
+from smsi_bidsapp.io.inputs.atlases import Atlas, Template
+from smsi_bidsapp.io.inputs.datasets import Dataset, find_mask
+from smsi_bidsapp.io.inputs.scans import Scan
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.pipeline.settings import Settings
 

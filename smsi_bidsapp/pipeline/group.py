@@ -14,12 +14,12 @@ from smsi_bidsapp.analysis.growth import fit_growth
 from smsi_bidsapp.core.errors import DataError, MissingInputError, NothingMatchedError
 from smsi_bidsapp.core.parallel import single_blas_thread
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.cohort import Cohort, Member, read_cohort, write_joined_stats
-from smsi_bidsapp.io.dataset_view import subjects_of
-from smsi_bidsapp.io.output_dataset import STATS_COLUMNS, require_ours, require_separate
-from smsi_bidsapp.io.participants import Variables
-from smsi_bidsapp.io.profiles import read_profiles
-from smsi_bidsapp.io.tables import as_number, write_table
+from smsi_bidsapp.io.derivatives.cohort import Cohort, Member, read_cohort, write_joined_stats
+from smsi_bidsapp.io.derivatives.output_dataset import STATS_COLUMNS, require_ours, require_separate
+from smsi_bidsapp.io.derivatives.profiles import read_profiles
+from smsi_bidsapp.io.formats.tables import as_number, write_table
+from smsi_bidsapp.io.inputs.dataset_view import subjects_of
+from smsi_bidsapp.io.inputs.participants import Variables
 from smsi_bidsapp.pipeline.group_profiles import COMPARED, JOINED, summarise_profiles
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.reports import group as report

@@ -8,8 +8,8 @@ import numpy as np
 
 from smsi_bidsapp.analysis.comparison import Groups, compare_groups
 from smsi_bidsapp.analysis.tracts.bundles import NODES
-from smsi_bidsapp.io.cohort import IDENTITY, Cohort
-from smsi_bidsapp.io.tables import write_table
+from smsi_bidsapp.io.derivatives.cohort import IDENTITY, Cohort
+from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.reports.group_profiles import profiles_section
 from smsi_bidsapp.reports.sections import Section
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from smsi_bidsapp.core.errors import DataError, SmsiError, UsageError
-from smsi_bidsapp.io.datasets import Dataset
-from smsi_bidsapp.io.discovery import find_images
-from smsi_bidsapp.io.images import read_mask
-from smsi_bidsapp.io.output_dataset import require_ours, require_separate
-from smsi_bidsapp.io.scans import Scan, read_scans
+from smsi_bidsapp.io.derivatives.output_dataset import require_ours, require_separate
+from smsi_bidsapp.io.formats.images import read_mask
+from smsi_bidsapp.io.inputs.datasets import Dataset
+from smsi_bidsapp.io.inputs.discovery import find_images
+from smsi_bidsapp.io.inputs.scans import Scan, read_scans
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan, AnatomyPlanner
 from smsi_bidsapp.pipeline.recipe import Recipe

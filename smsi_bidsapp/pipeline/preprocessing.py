@@ -7,9 +7,9 @@ from nipype.pipeline.engine import Workflow
 
 from smsi_bidsapp.interfaces.correct import CorrectMotion, EarlierMotion, Inspect, Unring
 from smsi_bidsapp.interfaces.preprocess import Debias, Gather, Mask, Noise, WritePreprocessed
-from smsi_bidsapp.io.datasets import find_confounds
-from smsi_bidsapp.io.output_dataset import APP_NAME
-from smsi_bidsapp.io.series import as_table
+from smsi_bidsapp.io.derivatives.output_dataset import APP_NAME
+from smsi_bidsapp.io.derivatives.series import as_table
+from smsi_bidsapp.io.inputs.datasets import find_confounds
 from smsi_bidsapp.pipeline.nodes import collect, ports, step_node
 from smsi_bidsapp.pipeline.plan import ScanPlan
 

@@ -12,8 +12,8 @@ from nipype.pipeline.engine import Workflow
 
 from smsi_bidsapp.core.compiled import cache_as_last_resort
 from smsi_bidsapp.core.errors import CannotWriteError, SmsiError
-from smsi_bidsapp.io.atomic import require_writable, write_error
-from smsi_bidsapp.io.output_dataset import start_dataset
+from smsi_bidsapp.io.derivatives.output_dataset import start_dataset
+from smsi_bidsapp.io.formats.atomic import require_writable, write_error
 from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.describe import subject_lines
 from smsi_bidsapp.pipeline.nodes import safe_name

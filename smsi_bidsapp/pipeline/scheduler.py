@@ -19,7 +19,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 from smsi_bidsapp.core.errors import UsageError
-from smsi_bidsapp.io.text import read_text
+from smsi_bidsapp.io.formats.text import read_text
 
 _PR_SET_PDEATHSIG = 1
 

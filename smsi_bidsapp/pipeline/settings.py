@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from smsi_bidsapp.io.discovery import Selection
+from smsi_bidsapp.io.inputs.discovery import Selection
 from smsi_bidsapp.pipeline.recipe import Recipe
 
 

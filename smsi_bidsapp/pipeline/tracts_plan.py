@@ -8,7 +8,7 @@ from smsi_bidsapp.analysis.tracts.anatomy import DEFINITIONS
 from smsi_bidsapp.analysis.tracts.csd import csd_shell
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError
-from smsi_bidsapp.io.atlases import Atlas
+from smsi_bidsapp.io.inputs.atlases import Atlas
 from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan
 
 _FOLLOWED = ("diamond", "rotinv", "smi")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from smsi_bidsapp._version import __version__
-from smsi_bidsapp.io.atomic import write_text
+from smsi_bidsapp.io.formats.atomic import write_text
 
 OPENING = (
     f"Diffusion data were processed with smsi-bidsapp {__version__}, which is built on Nipype "

@@ -9,7 +9,7 @@ import numpy as np
 from smsi_bidsapp.analysis.comparison import Groups
 from smsi_bidsapp.analysis.growth import Growth
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.cohort import Cohort, Measure
+from smsi_bidsapp.io.derivatives.cohort import Cohort, Measure
 from smsi_bidsapp.reports.charts import as_figure, literal, new_chart
 from smsi_bidsapp.reports.citations import OPENING
 from smsi_bidsapp.reports.regions import headline_label

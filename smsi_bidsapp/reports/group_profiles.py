@@ -7,7 +7,7 @@ import numpy as np
 from smsi_bidsapp.analysis.comparison import Groups
 from smsi_bidsapp.analysis.tracts.bundles import NODES
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.cohort import Cohort
+from smsi_bidsapp.io.derivatives.cohort import Cohort
 from smsi_bidsapp.reports.charts import as_figure, literal, new_chart
 from smsi_bidsapp.reports.sections import Section, Table
 from smsi_bidsapp.reports.tracts_section import featured

@@ -6,7 +6,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader
 
 from smsi_bidsapp._version import __version__
-from smsi_bidsapp.io.atomic import write_text
+from smsi_bidsapp.io.formats.atomic import write_text
 from smsi_bidsapp.reports.citations import methods_paragraph
 from smsi_bidsapp.reports.sections import Section
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.series import Series
+from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.reports.sections import Section, Table
 from smsi_bidsapp.reports.slices import Slices

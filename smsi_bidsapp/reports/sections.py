@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.text import read_json
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.output_dataset import FORMAT_VERSION, require_known_format
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION, require_known_format
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.reports.citations import write_citation_files
 from smsi_bidsapp.reports.page import write_page
 from smsi_bidsapp.reports.sections import Section

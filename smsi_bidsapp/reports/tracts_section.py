@@ -6,7 +6,7 @@ from typing import Any
 from smsi_bidsapp.analysis.tracts.bundles import Bundle
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.series import Series
+from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.reports.sections import Section, Table

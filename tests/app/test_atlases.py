@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from benchmarks.scans import load_scan
-from smsi_bidsapp.io.tables import read_table
-from smsi_bidsapp.io.transforms import read_composite
+from smsi_bidsapp.io.formats.tables import read_table
+from smsi_bidsapp.io.formats.transforms import read_composite
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.simulate import brain_phantom, isotropic_signal, protocol
 from tests.helpers import (

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.phantoms import watson_tissue
 from benchmarks.studies import result_map, run_participants, write_study
 from smsi_bidsapp import Acquisition
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.simulate import add_noise, protocol
 
 LIVE = protocol({0: 4, 1000: 20, 2000: 30})

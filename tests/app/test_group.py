@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.validation.regions import write_tables
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.tables import read_table
 from tests.helpers import fingerprint, run_app
 
 COUNT = 24

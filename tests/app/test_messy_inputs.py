@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks.scans import load_scan
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.simulate import fibre_signal, protocol
 from tests.helpers import (
     QUICK,

@@ -4,7 +4,7 @@ import pytest
 from scipy.ndimage import binary_erosion
 
 from benchmarks.scans import load_scan
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.models import DTI
 from tests.helpers import QUICK, angles, participant, read, read_map, sidecar
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.scans import load_scan
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.models import DTI
 from tests.helpers import fingerprint, read, run_smsi, stem_of
 

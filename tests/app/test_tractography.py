@@ -8,8 +8,8 @@ import pytest
 from trx import trx_file_memmap
 
 from benchmarks.validation.tracts import SHAPE, TRUE_FFA, crossing_phantom
-from smsi_bidsapp.io.gradients import write_gradients
-from smsi_bidsapp.io.tables import read_table
+from smsi_bidsapp.io.formats.gradients import write_gradients
+from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.simulate import protocol
 from tests.helpers import QUICK, fingerprint, participant, read_map
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from smsi_bidsapp.core.errors import DataError, SmsiError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import atomic_file
-from smsi_bidsapp.io.names import join_entities, split_name
-from smsi_bidsapp.io.output_dataset import STATS_COLUMNS, require_known_format
-from smsi_bidsapp.io.tables import MISSING, cell_text, read_table, unescaped
-from smsi_bidsapp.io.text import read_json, read_text
+from smsi_bidsapp.io.derivatives.output_dataset import STATS_COLUMNS, require_known_format
+from smsi_bidsapp.io.formats.atomic import atomic_file
+from smsi_bidsapp.io.formats.names import join_entities, split_name
+from smsi_bidsapp.io.formats.tables import MISSING, cell_text, read_table, unescaped
+from smsi_bidsapp.io.formats.text import read_json, read_text
 
 IDENTITY = ("participant_id", "session_id", "source")
 

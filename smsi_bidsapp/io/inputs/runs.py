@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError
-from smsi_bidsapp.io.datasets import Dataset
-from smsi_bidsapp.io.gradients import (
+from smsi_bidsapp.io.formats.gradients import (
     Gradients,
     NotDiffusionError,
     image_axes,
     read_gradients,
     read_world_table,
 )
-from smsi_bidsapp.io.images import Grid, Image
-from smsi_bidsapp.io.names import Entities, inherited, read_metadata, split_name
+from smsi_bidsapp.io.formats.images import Grid, Image
+from smsi_bidsapp.io.formats.names import Entities, inherited, read_metadata, split_name
+from smsi_bidsapp.io.inputs.datasets import Dataset
 
 _SCANNER_MAPS = {"ADC", "TRACE", "TRACEW", "FA", "COLFA", "EXP", "EADC", "TENSOR", "SBREF"}
 _AXES = {"i": 0, "j": 1, "k": 2}

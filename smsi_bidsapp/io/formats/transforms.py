@@ -10,9 +10,9 @@ from smsi_bidsapp.analysis.registration import sample, world_points
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.sampling import apply_matrix
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.datasets import Dataset
-from smsi_bidsapp.io.images import Grid, save_image
-from smsi_bidsapp.io.names import Entities
+from smsi_bidsapp.io.formats.images import Grid, save_image
+from smsi_bidsapp.io.formats.names import Entities
+from smsi_bidsapp.io.inputs.datasets import Dataset
 
 Mapping = Callable[[Array], Array]
 _RAS_TO_LPS = np.array([-1, -1, 1], dtype=np.float32)

@@ -17,8 +17,8 @@ from scipy.ndimage import affine_transform
 
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import atomic_file
-from smsi_bidsapp.io.text import require_file
+from smsi_bidsapp.io.formats.atomic import atomic_file
+from smsi_bidsapp.io.formats.text import require_file
 
 LONGEST_AXIS, MOST_VOLUMES, MOST_VALUES = 4096, 32_767, 2**36
 # In voxels, at the image's corners: more than rounding in headers, less than matters.

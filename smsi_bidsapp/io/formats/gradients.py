@@ -14,8 +14,8 @@ from smsi_bidsapp.core.acquisition import (
 )
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import write_text
-from smsi_bidsapp.io.text import read_numbers
+from smsi_bidsapp.io.formats.atomic import write_text
+from smsi_bidsapp.io.formats.text import read_numbers
 
 
 class NotDiffusionError(DataError):

@@ -14,8 +14,8 @@ import numpy as np
 
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import atomic_file
-from smsi_bidsapp.io.text import read_text
+from smsi_bidsapp.io.formats.atomic import atomic_file
+from smsi_bidsapp.io.formats.text import read_text
 
 MISSING = "n/a"
 _MISSING_FORMS = {MISSING, "", "na", "nan", "#n/a"}

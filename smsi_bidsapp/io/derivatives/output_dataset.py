@@ -7,9 +7,9 @@ from typing import Any
 
 from smsi_bidsapp._version import __version__
 from smsi_bidsapp.core.errors import DataError, SmsiError, UsageError
-from smsi_bidsapp.io.atomic import require_writable, write_json, write_text
-from smsi_bidsapp.io.datasets import Dataset
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.atomic import require_writable, write_json, write_text
+from smsi_bidsapp.io.formats.text import read_json
+from smsi_bidsapp.io.inputs.datasets import Dataset
 
 APP_NAME = "smsi-bidsapp"
 FORMAT_VERSION = 1

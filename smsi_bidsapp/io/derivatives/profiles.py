@@ -7,11 +7,11 @@ import numpy as np
 from smsi_bidsapp.analysis.tracts.bundles import NODES
 from smsi_bidsapp.core.errors import DataError, SmsiError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.cohort import Cohort, Measure, Member
-from smsi_bidsapp.io.names import split_name
-from smsi_bidsapp.io.output_dataset import require_known_format
-from smsi_bidsapp.io.tables import MISSING
-from smsi_bidsapp.io.text import read_json, read_text
+from smsi_bidsapp.io.derivatives.cohort import Cohort, Measure, Member
+from smsi_bidsapp.io.derivatives.output_dataset import require_known_format
+from smsi_bidsapp.io.formats.names import split_name
+from smsi_bidsapp.io.formats.tables import MISSING
+from smsi_bidsapp.io.formats.text import read_json, read_text
 
 _PLACE = ("node", "x", "y", "z")
 

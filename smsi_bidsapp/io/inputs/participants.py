@@ -8,7 +8,7 @@ import numpy as np
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError, UsageError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.tables import Sheet, as_number, read_table
+from smsi_bidsapp.io.formats.tables import Sheet, as_number, read_table
 
 Visit = tuple[str, str | None]
 

@@ -12,11 +12,11 @@ import numpy as np
 from smsi_bidsapp.analysis.regions import sides_are_swapped
 from smsi_bidsapp.core.errors import DataError, MissingInputError, UsageError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.datasets import Dataset, applies_to
-from smsi_bidsapp.io.images import Grid, Image
-from smsi_bidsapp.io.names import Entities, image_stem, split_name
-from smsi_bidsapp.io.tables import read_table
-from smsi_bidsapp.io.templateflow_cache import Query, template_files
+from smsi_bidsapp.io.formats.images import Grid, Image
+from smsi_bidsapp.io.formats.names import Entities, image_stem, split_name
+from smsi_bidsapp.io.formats.tables import read_table
+from smsi_bidsapp.io.inputs.datasets import Dataset, applies_to
+from smsi_bidsapp.io.inputs.templateflow_cache import Query, template_files
 
 JHU, DEFAULT_TEMPLATE = "JHU", "MNI152NLin2009cAsym"
 _TARGET_PATTERNS = {

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import InvalidBidsError
-from smsi_bidsapp.io.dataset_view import dataset_view
+from smsi_bidsapp.io.inputs.dataset_view import dataset_view
 
 # Our own readers check these, accept more forms, and fail only the subject concerned.
 _CHECKED_BY_US = ("BVEC", "BVAL", "B_FILE", "VOLUME_COUNT", "EMPTY_FILE", "GZ_", "NIFTI")

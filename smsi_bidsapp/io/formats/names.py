@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.text import read_json
 
 Entities = dict[str, str]
 

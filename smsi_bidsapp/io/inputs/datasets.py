@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError
-from smsi_bidsapp.io.names import Entities, split_name
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.names import Entities, split_name
+from smsi_bidsapp.io.formats.text import read_json
 
 _NATIVE_SPACES = (None, "orig", "native", "dwi", "dwiref", "individual")
 

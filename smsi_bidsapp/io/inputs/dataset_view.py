@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import SmsiError
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.text import read_json
 
 # The first two describe subjects that are not in view. BIDS does not know the others yet.
 _LEFT_OUT = ("participants.tsv", "participants.json", ".bshape", ".b")

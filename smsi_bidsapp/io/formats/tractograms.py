@@ -10,9 +10,9 @@ import numpy as np
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.errors import DataError, MissingInputError, UsageError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import atomic_file, write_error
-from smsi_bidsapp.io.images import Grid
-from smsi_bidsapp.io.names import split_name
+from smsi_bidsapp.io.formats.atomic import atomic_file, write_error
+from smsi_bidsapp.io.formats.images import Grid
+from smsi_bidsapp.io.formats.names import split_name
 
 _FORMATS = (".tck", ".trk", ".trx")
 

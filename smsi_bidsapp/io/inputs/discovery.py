@@ -14,10 +14,10 @@ from smsi_bidsapp.core.errors import (
     NothingMatchedError,
     UsageError,
 )
-from smsi_bidsapp.io.dataset_view import dataset_view, subjects_of
-from smsi_bidsapp.io.names import split_name
-from smsi_bidsapp.io.text import read_json
-from smsi_bidsapp.io.validator import validate
+from smsi_bidsapp.io.formats.names import split_name
+from smsi_bidsapp.io.formats.text import read_json
+from smsi_bidsapp.io.inputs.dataset_view import dataset_view, subjects_of
+from smsi_bidsapp.io.inputs.validator import validate
 
 _NOT_MAGNITUDE = ("phase", "imag")
 

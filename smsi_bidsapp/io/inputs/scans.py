@@ -10,11 +10,11 @@ import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError
-from smsi_bidsapp.io.datasets import Dataset, find_mask
-from smsi_bidsapp.io.gradients import Gradients, NotDiffusionError
-from smsi_bidsapp.io.images import Grid
-from smsi_bidsapp.io.names import Entities, join_entities
-from smsi_bidsapp.io.runs import Run, read_run
+from smsi_bidsapp.io.formats.gradients import Gradients, NotDiffusionError
+from smsi_bidsapp.io.formats.images import Grid
+from smsi_bidsapp.io.formats.names import Entities, join_entities
+from smsi_bidsapp.io.inputs.datasets import Dataset, find_mask
+from smsi_bidsapp.io.inputs.runs import Run, read_run
 
 # Runs that differ in any other entity are different images, not parts of one.
 _SPLITTING = ("acq", "run", "dir")

@@ -7,9 +7,9 @@ from typing import Any
 from smsi_bidsapp._version import __version__
 from smsi_bidsapp.analysis.bootstrap import Bootstrap
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.images import Grid, save_image
-from smsi_bidsapp.io.names import map_name
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.images import Grid, save_image
+from smsi_bidsapp.io.formats.names import map_name
 from smsi_bidsapp.models import Fit
 from smsi_bidsapp.models.declaration import Parameter
 

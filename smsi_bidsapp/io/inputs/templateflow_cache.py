@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from smsi_bidsapp.core.errors import MissingInputError, UsageError
-from smsi_bidsapp.io.names import split_name
+from smsi_bidsapp.io.formats.names import split_name
 
 _IMAGES = [".nii", ".nii.gz"]
 _ENTITIES = ("cohort", "res", "atlas", "desc", "seg", "scale")

@@ -9,10 +9,10 @@ import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.atomic import write_json
-from smsi_bidsapp.io.images import Grid, Image, save_image
-from smsi_bidsapp.io.names import folder_of
-from smsi_bidsapp.io.text import read_json
+from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.images import Grid, Image, save_image
+from smsi_bidsapp.io.formats.names import folder_of
+from smsi_bidsapp.io.formats.text import read_json
 
 
 def as_table(acquisition: Acquisition) -> dict[str, Any]:

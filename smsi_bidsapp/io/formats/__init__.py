@@ -1,0 +1,1 @@
+"""File formats: text, tables, images, gradients, transforms, streamlines and BIDS names."""

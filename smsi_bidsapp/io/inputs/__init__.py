@@ -1,0 +1,1 @@
+"""What the user brings: datasets, their scans, variables, atlases and templates."""
