@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.tables import table
-from smsi_bidsapp.analysis.tracts.along import Sampler
+from smsi_bidsapp.analysis.tracts.along import Sampler, ValidPart
 from smsi_bidsapp.analysis.tracts.bundles import Bundle, oriented_like
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.analysis.tracts.tracking import PeakTracker
@@ -62,7 +62,7 @@ def crossing_profiles():
             )
             row += [
                 np.abs(ffa - truth).max(),
-                np.abs(bundle.profile(sampler.interpolated(fa)) - truth).max(),
+                np.abs(bundle.profile(sampler.interpolated(ValidPart(fa, mask))) - truth).max(),
             ]
         rows.append(row)
     columns = [text for truth in TRUE_FFA for text in (f"fFA {truth:.2f}: DIAMOND", "DTI's FA")]

@@ -92,5 +92,9 @@ def gradient_check(fa: Array, directions: Array, voxel_size: Array) -> str | Non
     order, flipped = best = max(scores, key=lambda key: scores[key])
     if scores[best] < _COHERENCE_MARGIN * scores[(0, 1, 2), None]:
         return "ok"
-    faults = [f"axes in the order {', '.join('xyz'[i] for i in order)}"] * (order != (0, 1, 2))
-    return " and ".join(faults + ([] if flipped is None else [f"{'xyz'[flipped]} flipped"]))
+    faults = []
+    if order != (0, 1, 2):
+        faults.append(f"axes in the order {', '.join('xyz'[i] for i in order)}")
+    if flipped is not None:
+        faults.append(f"{'xyz'[flipped]} flipped")
+    return " and ".join(faults)

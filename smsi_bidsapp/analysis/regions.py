@@ -28,7 +28,7 @@ REGION_OPTIONS = (
         choices=("none", "tissue"),
     ),
 )
-_SIDES = {
+SIDE_PATTERNS = {
     side: re.compile(rf"(?<![a-z])({side}|{side[0]}h?)(?![a-z])", re.IGNORECASE)
     for side in ("left", "right")
 }
@@ -47,9 +47,9 @@ def sides_are_swapped(labels: Array, affine: Array, names: Mapping[int, str]) ->
     voxels = np.argwhere(labels > 0)
     indices, members = np.unique(labels[labels > 0], return_inverse=True)
     means = np.bincount(members, apply_matrix(affine, voxels)[:, 0]) / np.bincount(members)
-    centres: dict[str, dict[str, float]] = {side: {} for side in _SIDES}
+    centres: dict[str, dict[str, float]] = {side: {} for side in SIDE_PATTERNS}
     for index, x in zip(indices, means, strict=True):
-        for side, pattern in _SIDES.items():
+        for side, pattern in SIDE_PATTERNS.items():
             if pattern.search(name := names.get(int(index), "")):
                 centres[side][pattern.sub("", name).lower()] = x
     left, right = centres.values()

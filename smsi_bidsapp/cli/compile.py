@@ -7,7 +7,6 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from smsi_bidsapp.cli import bidsapp
 from smsi_bidsapp.cli.console import add_processors, log
 from smsi_bidsapp.core.errors import CannotWriteError
 from smsi_bidsapp.core.kernel_cache import cache_folder
@@ -23,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from smsi_bidsapp.cli import bidsapp
+
     if not (cache := cache_folder()):
         raise CannotWriteError("there is no writable folder for kernels; set NUMBA_CACHE_DIR.")
     with tempfile.TemporaryDirectory(prefix="smsi-") as temporary:

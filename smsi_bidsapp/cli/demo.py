@@ -5,7 +5,6 @@ Every second subject is a "patient" with fewer axons in the corpus callosum.
 
 import argparse
 
-from smsi_bidsapp.cli import bidsapp
 from smsi_bidsapp.cli.console import absolute, add_processors, log
 from smsi_bidsapp.io.phantom_dataset import is_complete_phantom, write_phantom_dataset
 from smsi_bidsapp.simulate import protocol
@@ -19,6 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from smsi_bidsapp.cli import bidsapp
+
     bids, output = arguments.folder / "bids", arguments.folder / "derivatives"
     if not is_complete_phantom(bids):
         log.info(

@@ -56,9 +56,11 @@ def run(arguments: argparse.Namespace) -> int:
             refused[name] = str(reason).partition(" The scan has ")[0]
             print(f"{name:8} not supported: {refused[name]}")
             continue
-        is_wanted = bool(recipe.models) or estimator.in_default_recipe
-        estimators += [estimator] * is_wanted
-        print(f"{name:8} supported" + ("" if is_wanted else f" (simulate it with --models {name})"))
+        if recipe.models or estimator.in_default_recipe:
+            estimators.append(estimator)
+            print(f"{name:8} supported")
+        else:
+            print(f"{name:8} supported (simulate it with --models {name})")
     assessments = []
     for estimator in estimators:
         assessments.append(

@@ -10,14 +10,11 @@ import sys
 from collections.abc import Collection
 from pathlib import Path
 
-from smsi_bidsapp.cli.bidsapp import settings_from
 from smsi_bidsapp.cli.console import absolute, at_least, log
 from smsi_bidsapp.cli.parser import GROUP_FLAGS, add_options
 from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.io.derivatives.output_dataset import require_separate
 from smsi_bidsapp.io.formats.atomic import require_writable, write_text
-from smsi_bidsapp.pipeline.job_array import HEADING, JobArray
-from smsi_bidsapp.pipeline.plan import make_plan
 
 _DEFAULT_PROCESSORS = 2
 
@@ -42,6 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from smsi_bidsapp.cli.bidsapp import settings_from
+    from smsi_bidsapp.pipeline.job_array import HEADING, JobArray
+    from smsi_bidsapp.pipeline.plan import make_plan
+
     if arguments.use_plugin or arguments.reports_only:
         raise UsageError("--use-plugin and --reports-only have no place in a job array.")
     arguments.nprocs = arguments.nprocs or _DEFAULT_PROCESSORS

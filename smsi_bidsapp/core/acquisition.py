@@ -180,7 +180,7 @@ def name_volumes(selected: Array) -> str:
     """'volumes 3, 7 (counting from 0)' for a boolean mask."""
     indices = np.flatnonzero(selected)
     listed = ", ".join(map(str, indices[:10])) + (", …" if len(indices) > 10 else "")
-    return f"volume{'s' * (len(indices) > 1)} {listed} (counting from 0)"
+    return f"{'volumes' if len(indices) > 1 else 'volume'} {listed} (counting from 0)"
 
 
 def _shell_gap(bvals: Array) -> Array:

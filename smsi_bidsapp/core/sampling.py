@@ -1,6 +1,7 @@
-"""Trilinear sampling of images, for compiled registration and tracking."""
+"""Taking values from images: trilinear samples, boxes and mean volumes."""
 
 import numpy as np
+from scipy import ndimage
 
 from smsi_bidsapp.core.compiled import kernel, kernel_template
 from smsi_bidsapp.core.types import Array
@@ -54,3 +55,21 @@ def resample(image: Array, matrix: Array, shape: tuple[int, int, int]) -> Array:
 def apply_matrix(matrix: Array, points: Array) -> Array:
     """A 4 × 4 matrix applied to points (…, 3)."""
     return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def bounding_box(region: Array, margin: Array | int) -> tuple[slice, ...]:
+    """The slices that hold a region and `margin` voxels around it; a corner if it is empty."""
+    (tight,) = ndimage.find_objects(region.astype(np.uint8)) or [(slice(0, 1),) * region.ndim]
+    margins = np.broadcast_to(margin, region.ndim).tolist()
+    return tuple(
+        slice(max(side.start - extra, 0), side.stop + extra)
+        for side, extra in zip(tight, margins, strict=True)
+    )
+
+
+def mean_volume(data: Array, volumes: Array) -> Array:
+    """The mean of some volumes, without copying them; values that are not finite count as 0."""
+    total = np.zeros(data.shape[:3], dtype=np.float32, order="F" if np.isfortran(data) else "C")
+    for volume in volumes:
+        total += np.where(np.isfinite(data[..., volume]), data[..., volume], 0)
+    return total / len(volumes)

@@ -1,59 +1,66 @@
 """The fitted maps, as values at the points of streamlines."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
-from smsi_bidsapp.analysis.tracts.along import Sampler
+from smsi_bidsapp.analysis.tracts.along import Sampler, ValidPart
+from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.fitted import FittedMaps
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
 
+# The name of the whole tractogram, among the bundles'.
+WHOLE = ""
 _STATISTICS = {"": "", "median": "bootstrap median", "iqr": "bootstrap IQR"}
 _ANGLE = Parameter(
     "angle", "angle", "Angle between the segment and the fascicle taken for it", "degrees", (0, 45)
 )
 
 
-@dataclass(frozen=True)
-class Sampled:
-    """`values` has an array, or None, for each sampler."""
-
-    key: str
+class Sampled(NamedTuple):
     parameter: Parameter
-    values: list[Any]
+    values: Array
 
 
 def sample_maps(
-    fitted: FittedMaps, samplers: list[Sampler], *, all_for_first: bool
-) -> Iterator[Sampled]:
-    """Each map is read once. The first sampler may get only headline and fascicle maps."""
+    fitted: FittedMaps, samplers: Mapping[str, Sampler], mask: Array, *, all_for_whole: bool
+) -> dict[str, dict[str, Sampled]]:
+    """For each set of streamlines, its maps by key. Each map is read once.
+
+    The whole tractogram gets only headline and fascicle maps, unless `all_for_whole`.
+    """
+    maps: dict[str, dict[str, Sampled]] = {name: {} for name in samplers}
     for model in fitted.folders:
-        title, declared = ESTIMATORS[model].title, ESTIMATORS[model].declared_parameters
-        chosen = []
-        if any(parameter.kind == "fascicles" for parameter in declared):
+        title, chosen = ESTIMATORS[model].title, {}
+        if any(p.kind == "fascicles" for p in ESTIMATORS[model].declared_parameters):
             axes = fitted.read(model, "direction")
-            chosen = [sampler.most_aligned(axes) for sampler in samplers]
-            yield Sampled(f"{model}_angle", _labelled(_ANGLE, title, ""), [c[1] for c in chosen])
-        for parameter, statistic in ((p, s) for p in declared for s in _STATISTICS):
-            is_fascicle = parameter.kind == "fascicles"
-            is_there = fitted.path(model, parameter.name, statistic).exists()
-            if not is_there or not (is_fascicle or parameter.kind == "scalar"):
-                continue
-            is_wanted = all_for_first or is_fascicle or (parameter.headline and not statistic)
+            chosen = {name: sampler.most_aligned(axes) for name, sampler in samplers.items()}
+            for name, (_, angles) in chosen.items():
+                maps[name][f"{model}_angle"] = Sampled(_labelled(_ANGLE, title, ""), angles)
+        for parameter, statistic in _written_maps(fitted, model):
             image = fitted.read(model, parameter.name, statistic)
-            values: list[Any] = []
-            for index, sampler in enumerate(samplers):
-                if index == 0 and not is_wanted:
-                    values.append(None)
-                elif is_fascicle:
-                    values.append(sampler.of_fascicle(image, chosen[index]))
-                else:
-                    values.append(
-                        (sampler.nearest if parameter.is_discrete else sampler.interpolated)(image)
-                    )
+            is_fascicle = parameter.kind == "fascicles"
+            valid = None if is_fascicle or parameter.is_discrete else ValidPart(image, mask)
+            is_for_whole = all_for_whole or is_fascicle or (parameter.headline and not statistic)
             key = "_".join(filter(None, (model, parameter.name, statistic)))
-            yield Sampled(key, _labelled(parameter, title, statistic), values)
+            for name, sampler in samplers.items():
+                if name == WHOLE and not is_for_whole:
+                    continue
+                if is_fascicle:
+                    values = sampler.of_fascicle(image, chosen[name])
+                else:
+                    values = sampler.interpolated(valid) if valid else sampler.nearest(image)
+                maps[name][key] = Sampled(_labelled(parameter, title, statistic), values)
+    return maps
+
+
+def _written_maps(fitted: FittedMaps, model: str) -> Iterator[tuple[Parameter, str]]:
+    for parameter in ESTIMATORS[model].declared_parameters:
+        for statistic in _STATISTICS:
+            is_there = fitted.path(model, parameter.name, statistic).exists()
+            if is_there and parameter.kind in ("scalar", "fascicles"):
+                yield parameter, statistic
 
 
 def _labelled(parameter: Parameter, title: str, statistic: str) -> Parameter:

@@ -7,6 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 from scipy.ndimage import maximum_filter
 
+from smsi_bidsapp.core.sampling import mean_volume
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.base import SeriesInputs, SeriesOutputs, Step, StepInputs
 from smsi_bidsapp.io.derivatives.maps import write_image
@@ -22,7 +23,6 @@ from smsi_bidsapp.preprocess import (
     mppca,
     sigma_from_b0,
 )
-from smsi_bidsapp.preprocess.mask import mean_volume
 from smsi_bidsapp.preprocess.merge import b0_scales
 from smsi_bidsapp.preprocess.noise import sigma_from_residuals
 from smsi_bidsapp.reports import preprocessing as figures

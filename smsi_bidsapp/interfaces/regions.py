@@ -1,8 +1,9 @@
 """The node that brings atlases to a scan and tabulates its maps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from nipype.interfaces.base import File, traits
@@ -38,6 +39,16 @@ class _Parcellation:
     labels: Array
     core: Array
     names: dict[int, str]
+
+
+class _Region(NamedTuple):
+    """`members` are the positions, among the mask's voxels, of its core."""
+
+    atlas: str
+    label: int
+    name: str
+    size: int
+    members: Array
 
 
 class _RegionsInputs(FittedInputs):
@@ -120,22 +131,17 @@ class Regions(Step):
             weights = 1 - np.nan_to_num(
                 fitted.read(model, ESTIMATORS[model].free_water_map)[mask], nan=1
             )
-        regions = [
-            (
-                own.name,
-                index,
-                name,
-                int(np.sum(labels == index)),
-                np.flatnonzero((labels == index) & core),
-            )
-            for own in parcellations
-            for labels, core in [(own.labels[mask], own.core[mask])]
-            for index, name in own.names.items()
-        ]
+        regions = [region for own in parcellations for region in _regions_of(own, mask)]
         tables: dict[str, list[dict[str, Any]]] = {own.name: [] for own in parcellations}
         for model, parameter in fitted.scalars():
             values = fitted.read(model, parameter.name)[mask]
-            is_water = parameter.name in (ESTIMATORS[model].free_water_map, "fw", "viso", "vaniso")
+            is_water = parameter.name in (
+                ESTIMATORS[model].free_water_map,
+                "fw",
+                "vfw",
+                "viso",
+                "vaniso",
+            )
             # Of a count or a sign, the rarer value is no outlier.
             outliers = "none" if parameter.is_discrete else options["outliers"]
             for atlas, index, name, size, members in regions:
@@ -144,6 +150,13 @@ class Regions(Step):
                 summary = summarise(values[members], parameter.limits, outliers, own_weights)
                 tables[atlas].append(about | summary | {"n_voxels": size, "unit": parameter.unit})
         return tables
+
+
+def _regions_of(parcellation: _Parcellation, mask: Array) -> Iterator[_Region]:
+    labels, core = parcellation.labels[mask], parcellation.core[mask]
+    for index, name in parcellation.names.items():
+        size, members = int(np.sum(labels == index)), np.flatnonzero((labels == index) & core)
+        yield _Region(parcellation.name, index, name, size, members)
 
 
 def _lesion_and_mirror(series: Series, lesion: Array, white: Array) -> _Parcellation:

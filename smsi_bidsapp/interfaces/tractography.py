@@ -17,7 +17,7 @@ from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.analysis.tracts.tracking import FodfTracker, PeakTracker, Tracker, fibrous_region
 from smsi_bidsapp.core.sampling import apply_matrix
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.interfaces.along_tracts import Sampled, sample_maps
+from smsi_bidsapp.interfaces.along_tracts import WHOLE, Sampled, sample_maps
 from smsi_bidsapp.interfaces.base import DELIVERED, Step
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
@@ -25,6 +25,7 @@ from smsi_bidsapp.io.derivatives.maps import write_image
 from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.images import Grid
 from smsi_bidsapp.io.formats.names import map_name
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.io.formats.tractograms import read_streamlines, write_streamlines
@@ -68,26 +69,23 @@ class Tractography(Step):
 
         sought = [*self._by_atlas(series, candidates), *self._by_model(series, candidates)]
         bundles = [bundle for bundle in sought if len(bundle.streamlines) >= FEWEST_STREAMLINES]
-        samplers = [
-            Sampler(s, mask, series.grid.affine) for s in (whole, *(b.streamlines for b in bundles))
-        ]
-        maps = list(sample_maps(fitted, samplers, all_for_first=options["maps"] == "all"))
+        lines = {WHOLE: whole} | {bundle.name: bundle.streamlines for bundle in bundles}
+        samplers = {name: Sampler(own, mask, series.grid.affine) for name, own in lines.items()}
+        maps = sample_maps(fitted, samplers, mask, all_for_whole=options["maps"] == "all")
         about = {
             "FormatVersion": FORMAT_VERSION,
             "Sources": series.derived_from,
             "Tracking": options | {"step": tracker.step, "seed": self.inputs.seed},
         }
-        self._write(series.source, whole, maps, 0, about)
-        for index, bundle in enumerate(bundles, start=1):
-            name = f"{series.source}_bundle-{bundle.name}"
+        _write_streamlines(
+            self.delivered / series.source, whole, maps.pop(WHOLE), series.grid, about
+        )
+        for bundle in bundles:
+            stem = self.delivered / f"{series.source}_bundle-{bundle.name}"
             details = about | {"Description": bundle.title, "Orientation": bundle.course}
-            self._write(name, bundle.streamlines, maps, index, details)
-            _write_profile(self.delivered / f"{name}_profile", bundle, maps, index, details)
-        values = {
-            bundle.name: {own.key: (own.parameter, own.values[index]) for own in maps}
-            for index, bundle in enumerate(bundles, start=1)
-        }
-        return tracts_section(series, whole, sought, values, options, bool(self.inputs.model_files))
+            _write_streamlines(stem, bundle.streamlines, maps[bundle.name], series.grid, details)
+            _write_profile(stem, bundle, maps[bundle.name], details)
+        return tracts_section(series, whole, sought, maps, options, bool(self.inputs.model_files))
 
     def _tracker(self, series: Series, fitted: FittedMaps) -> Tracker:
         options, affine = self.inputs.options, series.grid.affine
@@ -141,35 +139,32 @@ class Tractography(Step):
             seeds[*voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)].T] = True
             yield Bundle(name, name, recognise(candidates(seeds), model, self.inputs.seed), course)
 
-    def _write(
-        self, name: str, lines: Streamlines, maps: list[Sampled], index: int, about: dict[str, Any]
-    ) -> None:
-        kept, stem = (
-            [own for own in maps if own.values[index] is not None],
-            self.delivered / f"{name}_streamlines",
-        )
-        write_streamlines(
-            stem, lines, {own.key: own.values[index] for own in kept}, self.series().grid
-        )
-        write_json(Path(f"{stem}.json"), about | {"Count": len(lines), "Values": _described(kept)})
+
+def _write_streamlines(
+    stem: Path, lines: Streamlines, maps: dict[str, Sampled], grid: Grid, about: dict[str, Any]
+) -> None:
+    values = {key: own.values for key, own in maps.items()}
+    write_streamlines(Path(f"{stem}_streamlines"), lines, values, grid)
+    described = {"Count": len(lines), "Values": _described(maps)}
+    write_json(Path(f"{stem}_streamlines.json"), about | described)
 
 
 def _write_profile(
-    stem: Path, bundle: Bundle, maps: list[Sampled], index: int, about: dict[str, Any]
+    stem: Path, bundle: Bundle, maps: dict[str, Sampled], about: dict[str, Any]
 ) -> None:
     values = dict(zip("xyz", bundle.streamlines.points.T, strict=True))
-    values |= {own.key: own.values[index] for own in maps}
+    values |= {key: own.values for key, own in maps.items()}
     medians = {key: bundle.profile(own)[0] for key, own in values.items()}
     rows = (
         {"node": node} | {key: own[node] for key, own in medians.items()} for node in range(NODES)
     )
-    write_table(Path(f"{stem}.tsv"), rows)
-    write_json(Path(f"{stem}.json"), about | {"Count": len(bundle.streamlines)} | _described(maps))
+    write_table(Path(f"{stem}_profile.tsv"), rows)
+    described = {"Count": len(bundle.streamlines)} | _described(maps)
+    write_json(Path(f"{stem}_profile.json"), about | described)
 
 
-def _described(maps: list[Sampled]) -> dict[str, Any]:
+def _described(maps: dict[str, Sampled]) -> dict[str, Any]:
     return {
-        own.key: {"LongName": p.label, "Description": p.description, "Units": p.unit}
-        for own in maps
-        for p in [own.parameter]
+        key: {"LongName": about.label, "Description": about.description, "Units": about.unit}
+        for key, (about, _) in maps.items()
     }

@@ -8,7 +8,7 @@ from nipype.pipeline.engine import Workflow
 from smsi_bidsapp.interfaces.regions import Regions
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, Register, ResampleMaps
 from smsi_bidsapp.interfaces.tractography import Tractography
-from smsi_bidsapp.io.formats.transforms import find_composites
+from smsi_bidsapp.io.inputs.datasets import find_composites
 from smsi_bidsapp.pipeline.nodes import collect, ports, step_node
 from smsi_bidsapp.pipeline.plan import ScanPlan
 from smsi_bidsapp.pipeline.tracts_plan import TractsPlan

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.sampling import mean_volume
 from smsi_bidsapp.core.types import Array
 
 # Bridges thinner than this share of the brain's radius are cut, whatever the head's size.
@@ -48,14 +49,6 @@ def brain_mask(data: Array, acquisition: Acquisition, voxel_size: Sequence[float
     rim = _distance_to(brain, spacing) <= max(0.8 * radius, spacing.min())
     fluid = b0 > 0.7 * _local_level(b0, brain, _COIL_SCALE * size / spacing)
     return _largest_parts(_fill(brain | ((closed | rim) & fluid), thick), thick)
-
-
-def mean_volume(data: Array, volumes: Array) -> Array:
-    """The mean of some volumes, without copying them; values that are not finite count as 0."""
-    total = np.zeros(data.shape[:3], dtype=np.float32, order="F" if np.isfortran(data) else "C")
-    for volume in volumes:
-        total += np.where(np.isfinite(data[..., volume]), data[..., volume], 0)
-    return total / len(volumes)
 
 
 def _local_level(image: Array, region: Array, widths: Array) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.sampling import mean_volume
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.preprocess.mask import mean_volume
 
 
 def b0_scales(data: Array, acquisition: Acquisition, run_of_volume: Array) -> Array:

@@ -91,7 +91,7 @@ def _remove_drift(transforms: Array, acquisition: Acquisition, phase_axis: int |
             transforms[v, :3, :3] @ rotation_of(transforms[v], phase_axis).T - np.eye(3)
             for v in group
         ]
-        gradients = acquisition.bvecs[group] * (len(group) >= 8)
+        gradients = acquisition.bvecs[group] if len(group) >= 8 else np.zeros((len(group), 3))
         common = np.linalg.pinv(np.column_stack([np.ones(len(group)), gradients]), 0.1)[0]
         transforms[group, :3, :3] @= np.linalg.inv(
             np.eye(3) + np.tensordot(common, strains, axes=1)

@@ -8,7 +8,14 @@ from scipy.linalg import expm
 
 from smsi_bidsapp.core.compiled import kernel
 from smsi_bidsapp.core.parallel import for_each, ordered_map
-from smsi_bidsapp.core.sampling import apply_matrix, is_inside, resample, transformed, trilinear
+from smsi_bidsapp.core.sampling import (
+    apply_matrix,
+    bounding_box,
+    is_inside,
+    resample,
+    transformed,
+    trilinear,
+)
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.preprocess.alignment import GENERATORS, align
 
@@ -49,11 +56,7 @@ class Level:
         strides = np.maximum(1.3 * widths, step / 1.5 / self._voxel).clip(1)
         # Whole strides need no interpolation, but rounding down far would cost too much memory.
         strides = np.where(strides < _WHOLE_WITHIN * np.floor(strides), np.floor(strides), strides)
-        (tight,) = ndimage.find_objects(mask.astype(np.uint8))
-        margins = np.ceil(_MARGIN_STEPS * step / self._voxel).astype(int)
-        box = tuple(
-            slice(max(s.start - m, 0), s.stop + m) for s, m in zip(tight, margins, strict=True)
-        )
+        box = bounding_box(mask, np.ceil(_MARGIN_STEPS * step / self._voxel).astype(int))
         mask, thinning = mask[box], np.diag([*strides, 1])
         nx, ny, nz = (
             int((length - 1) / s) + 1 for length, s in zip(mask.shape, strides, strict=True)
@@ -183,7 +186,9 @@ class Level:
                 means[index],
                 self._to_voxels,
             )
-            starts = [np.eye(4), *[guesses[index]] * (not np.allclose(guesses[index], np.eye(4)))]
+            starts = [np.eye(4)]
+            if not np.allclose(guesses[index], np.eye(4)):
+                starts.append(guesses[index])
             shift, reached = max(
                 (align(*pair, start, 6) for start in starts), key=lambda fit: fit[1]
             )

@@ -56,11 +56,11 @@ def methods_paragraph(sentences: Iterable[str]) -> tuple[str, list[str]]:
 def write_citation_files(folder: Path, sentences: list[str]) -> None:
     text, listed = methods_paragraph(sentences)
     write_text(folder / "CITATION.md", "\n\n".join([text, "## References", *listed]) + "\n")
+    cited = {key: references()[key] for key in cited_keys(" ".join(sentences))}
     entries = [
         f"@article{{{key},\n  author = {{{entry.authors}}},\n  year = {{{str(entry.year)[:4]}}},\n"
         f"  title = {{{{{entry.title}}}}},\n  journal = {{{entry.where}}}\n}}\n"
-        for key in cited_keys(" ".join(sentences))
-        for entry in [references()[key]]
+        for key, entry in cited.items()
     ]
     write_text(folder / "CITATION.bib", "\n".join(entries))
 

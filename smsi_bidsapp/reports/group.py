@@ -157,18 +157,13 @@ def comparison_section(
             "Nothing could be tested: too few subjects, or a covariate fixes the group."
         )
         return section
-    rows = [
-        [
-            m.name,
-            map_label(m),
-            f"{r['group_b']} − {r['group_a']}",
-            _interval(r["difference"], r["ci_low"], r["ci_high"]),
-            r["effect_size"],
-            r["q"],
-        ]
-        for index, r in ranked[:_LISTED]
-        for m in [cohort.measures[index]]
-    ]
+    rows = []
+    for index, result in ranked[:_LISTED]:
+        measure, pair = cohort.measures[index], f"{result['group_b']} − {result['group_a']}"
+        interval = _interval(result["difference"], result["ci_low"], result["ci_high"])
+        rows.append(
+            [measure.name, map_label(measure), pair, interval, result["effect_size"], result["q"]]
+        )
     section.tables.append(
         Table.of(
             "Smallest p-values", ["Region", "Map", "Groups", "Difference (95% CI)", "g", "q"], rows
@@ -266,7 +261,8 @@ def _heat_map(
         ):
             place = regions.index((measure.region, measure.name)), maps.index(map_label(measure))
             matrix[place] = values[index]
-            dots += [place] * (index in stars)
+            if index in stars:
+                dots.append(place)
     if standardise:
         matrix = (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)
     canvas, (axis,) = new_chart(width=4 + 0.22 * len(maps), height=1.7 + 0.17 * len(regions))
@@ -290,7 +286,7 @@ def _boxes(axis: Any, samples: dict[str, Array], measure: Measure) -> None:
         some = values[:: 1 + len(values) // _MOST_DOTS]
         axis.plot(place + np.linspace(-0.15, 0.15, len(some)), some, ".", alpha=0.6)
     axis.set_title(_title(measure), size=9)
-    axis.set_ylabel(literal(measure.unit) * (measure.unit != "unitless"))
+    axis.set_ylabel("" if measure.unit == "unitless" else literal(measure.unit))
 
 
 def _interval(value: float | None, low: float, high: float) -> str:

@@ -43,7 +43,9 @@ def profiles_section(
             axis.plot(marked, 0 * marked + 0.03, "k|", transform=axis.get_xaxis_transform())
             axis.set_xlabel("node", size=8)
     axes[0].legend(fontsize=8)
-    caption = "Mean and its standard error." + " Ticks mark nodes with q < 0.05." * bool(results)
+    caption = "Mean and its standard error."
+    if results:
+        caption += " Ticks mark nodes with q < 0.05."
     section = Section("Tract profiles", figures=[as_figure(canvas, "Profiles", caption)])
     if results:
         sentence = (

@@ -28,15 +28,17 @@ def motion_section(displacement: Array, motion: Array | None = None) -> Section:
             axis.set(xlabel="volume", ylabel=label)
         axes[-1].legend(frameon=False, fontsize=8, ncols=3)
     caption = "Along the phase-encoding axis, eddy currents cannot be told from movement."
-    return Section(
+    section = Section(
         "Motion",
         figures=[as_figure(canvas, "Head motion", caption)],
         summary={
             "Motion": f"framewise displacement {mean:.2f} mm on average, {largest:.1f} at most"
         },
-        warnings=[f"The head moved by {mean:.1f} mm per volume."] * (mean > _WORRYING_MEAN_FD),
         qc={"mean_fd": mean, "max_fd": largest},
     )
+    if mean > _WORRYING_MEAN_FD:
+        section.warnings.append(f"The head moved by {mean:.1f} mm per volume.")
+    return section
 
 
 def input_section(

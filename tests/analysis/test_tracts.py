@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from smsi_bidsapp.analysis.tracts.along import Sampler
+from smsi_bidsapp.analysis.tracts.along import Sampler, ValidPart
 from smsi_bidsapp.analysis.tracts.bundles import Bundle, model_course
 from smsi_bidsapp.analysis.tracts.csd import csd_fodfs
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
@@ -78,9 +78,13 @@ def test_sampling_is_trilinear_and_skips_missing_voxels(rng):
     image, voxels, affine = rng.random(SHAPE), rng.uniform(0, 11, (60, 3)), oblique_affine(1)
     lines, mask = Streamlines.of([voxels]).moved(affine), np.ones(SHAPE, dtype=bool)
     expected = ndimage.map_coordinates(image, voxels.T, order=1)
-    assert Sampler(lines, mask, affine).interpolated(image) == pytest.approx(expected, abs=1e-4)
+    assert Sampler(lines, mask, affine).interpolated(ValidPart(image, mask)) == pytest.approx(
+        expected, abs=1e-4
+    )
     mask[:5] = False
-    values = Sampler(lines, mask, affine).interpolated(np.where(image < 0.1, np.nan, 3.0) * mask)
+    values = Sampler(lines, mask, affine).interpolated(
+        ValidPart(np.where(image < 0.1, np.nan, 3.0) * mask, mask)
+    )
     assert np.isnan(values[voxels[:, 0] < 4]).all() and values[
         np.isfinite(values)
     ] == pytest.approx(3, abs=1e-4)

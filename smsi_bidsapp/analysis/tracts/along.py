@@ -8,6 +8,15 @@ from smsi_bidsapp.core.sampling import apply_matrix, trilinear
 from smsi_bidsapp.core.types import Array
 
 
+class ValidPart:
+    """A map made ready for interpolation, once for all samplers."""
+
+    def __init__(self, image: Array, mask: Array) -> None:
+        valid = mask & np.isfinite(image)
+        self.values = np.where(valid, image, 0).astype(np.float32, order="C")
+        self.weights = valid.astype(np.float32, order="C")
+
+
 class Sampler:
     """Voxels outside the mask or without an estimate take no part; alone, they give NaN."""
 
@@ -22,12 +31,8 @@ class Sampler:
         values[~self._mask[self._nearest]] = np.nan
         return values
 
-    def interpolated(self, image: Array) -> Array:
-        valid = self._mask & np.isfinite(image)
-        values, weights = (
-            a.astype(np.float32, order="C") for a in (np.where(valid, image, 0), valid)
-        )
-        return _weighted(values, weights, self._voxels)
+    def interpolated(self, image: ValidPart) -> Array:
+        return _weighted(image.values, image.weights, self._voxels)
 
     def most_aligned(self, axes: Array) -> tuple[Array, Array]:
         """At each point, which of its voxel's fascicles follows the segment best, and the angle."""

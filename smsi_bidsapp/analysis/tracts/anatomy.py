@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from smsi_bidsapp.analysis.regions import SIDE_PATTERNS
 from smsi_bidsapp.analysis.registration import sample
 from smsi_bidsapp.analysis.tracts.bundles import Bundle, without_strays
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
@@ -20,17 +21,17 @@ from smsi_bidsapp.core.types import Array
 _CALLOSUM, _PEDUNCLE = "corpus callosum", "cerebral peduncle"
 _LIMB, _CORONA = "posterior limb of internal capsule", "superior corona radiata"
 _LONGITUDINAL, _EXTERNAL = "superior longitudinal fasciculus", "external capsule"
-_SIDES = {-1: ("l", "left"), 1: ("r", "right")}
+_SIDES = {-1: "left", 1: "right"}
 _ADULT_WIDTH_MM = 140
 
 
 def labels_named(names: Mapping[int, str], phrase: str, side: int = 0) -> list[int]:
     """`side` is −1 for left, 1 for right and 0 for either."""
-    words = {index: re.findall("[a-z]+", name.lower()) for index, name in names.items()}
     return [
         index
-        for index, own in words.items()
-        if set(phrase.split()) <= set(own) and (not side or set(_SIDES[side]) & set(own))
+        for index, name in names.items()
+        if set(phrase.split()) <= set(re.findall("[a-z]+", name.lower()))
+        and (not side or SIDE_PATTERNS[_SIDES[side]].search(name))
     ]
 
 
@@ -155,7 +156,7 @@ DEFINITIONS = (
     Definition("CC", "Corpus callosum", "left to right", 0, (_CALLOSUM,), _callosal),
     *(
         Definition(
-            f"{name}{letter.upper()}",
+            f"{name}{word[0].upper()}",
             f"{word.title()} {title}",
             course,
             side,
@@ -172,6 +173,6 @@ DEFINITIONS = (
             ),
             ("AF", "arcuate fasciculus", "temporal to frontal", (_LONGITUDINAL,), _arcuate),
         )
-        for side, (letter, word) in _SIDES.items()
+        for side, word in _SIDES.items()
     ),
 )

@@ -35,7 +35,7 @@ def without_strays(lines: Streamlines) -> Streamlines:
     """Of oriented streamlines, those whose length and course are near the others'."""
     if len(lines) < _COARSE_NODES:
         return lines
-    courses = lines.points[lines.node_points(_COARSE_NODES)]
+    courses = _coarse(lines)
     deviations = courses - np.median(courses, axis=0)
     # A millimetre is added, so that a perfectly tight bundle keeps its edges.
     spread = 1.4826 * np.median(np.abs(deviations), axis=0) + 1

@@ -7,8 +7,9 @@ from scipy import ndimage
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell
 from smsi_bidsapp.core.errors import DataError
-from smsi_bidsapp.core.harmonics import harmonics, hemisphere
+from smsi_bidsapp.core.harmonics import coefficient_count, harmonics, hemisphere
 from smsi_bidsapp.core.parallel import single_blas_thread
+from smsi_bidsapp.core.sampling import mean_volume
 from smsi_bidsapp.core.types import Array
 
 _FEWEST_VOLUMES, _VOLUMES_FOR_ORDER_8 = 12, 28
@@ -17,7 +18,7 @@ _RESPONSE_VOXELS, _SHARPEST_B = 300, 3000
 
 def csd_shell(acquisition: Acquisition) -> Shell:
     """The linear shell with the most angular contrast."""
-    shells = [s for s in acquisition.shells if s.shape > 0.9 and s.count >= _FEWEST_VOLUMES]
+    shells = [s for s in acquisition.shells if s.is_linear and s.count >= _FEWEST_VOLUMES]
     if not shells:
         raise DataError(
             f"tracking by CSD needs a linearly encoded shell of {_FEWEST_VOLUMES} directions. "
@@ -35,7 +36,7 @@ def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -
     shell, b0 = csd_shell(acquisition), acquisition.b0.volumes
     order = 8 if shell.count >= _VOLUMES_FOR_ORDER_8 else 6
     weighted = np.column_stack([data[..., volume][region] for volume in shell.volumes])
-    unweighted = np.mean([data[..., volume][region] for volume in b0], axis=0)
+    unweighted = mean_volume(data, b0)[region]
     signal = np.column_stack(
         [np.ones(len(weighted)), weighted / np.maximum(unweighted, 1e-9)[:, None]]
     )
@@ -47,7 +48,7 @@ def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -
     rank = (fa * (fa < 0.95) + ndimage.binary_erosion(region))[region]
     single_fibres = signal[np.argsort(-rank)[: min(_RESPONSE_VOXELS, 1 + len(rank) // 10)]]
     points = hemisphere(100)
-    fod = np.zeros((*region.shape, harmonics(points, order).shape[1]), np.float32)
+    fod = np.zeros((*region.shape, coefficient_count(order)), np.float32)
     if not len(signal):
         return fod
     with warnings.catch_warnings(), single_blas_thread():

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.harmonics import harmonics, hemisphere, order_of, unit
+from smsi_bidsapp.core.sampling import bounding_box
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Option
 
@@ -51,8 +52,7 @@ class Tracker(ABC):
 
     def __init__(self, region: Array, affine: Array) -> None:
         self.region = region
-        (box,) = ndimage.find_objects(region.astype(np.uint8)) or [(slice(0, 1),) * 3]
-        self._box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)
+        self._box = bounding_box(region, 1)
         self._affine = affine.astype(float)
         self._affine[:3, 3] += affine[:3, :3] @ [side.start for side in self._box]
         self._voxel_size = np.linalg.norm(self._affine[:3, :3], axis=0)

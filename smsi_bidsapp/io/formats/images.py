@@ -206,4 +206,6 @@ def read_mask(path: Path, grid: Grid) -> tuple[Array, list[str]]:
     mask = values >= 0.5 * min(np.nanmax(values, initial=0), 1)
     if not (values > 0).any():
         raise DataError(f"the mask {path} is empty. Replace it, or leave it out.")
-    return mask, [f"The mask {path.name} was on another grid, and was resampled."] * resampled
+    if resampled:
+        return mask, [f"The mask {path.name} was on another grid, and was resampled."]
+    return mask, []

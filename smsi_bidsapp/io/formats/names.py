@@ -34,7 +34,8 @@ def in_space(source: str, space: str) -> str:
     """The name of a scan's outputs in a template's space, which may end in +cohort."""
     template, _, cohort = space.partition("+")
     kept = [part for part in source.split("_") if not part.startswith(("space-", "res-"))]
-    return "_".join([*kept, f"space-{template}", *[f"cohort-{cohort}"] * bool(cohort)])
+    name = "_".join([*kept, f"space-{template}"])
+    return f"{name}_cohort-{cohort}" if cohort else name
 
 
 def image_stem(path: Path) -> str:
@@ -52,12 +53,11 @@ def inherited(image: Path, root: Path, extension: str) -> list[Path]:
     entities, suffix, _ = split_name(image)
     found = []
     for folder in reversed(image.relative_to(root).parents):
-        candidates = [
-            (len(own), path)
-            for path in (root / folder).glob(f"*{suffix}{extension}")
-            for own, own_suffix, _ in [split_name(path)]
-            if own_suffix == suffix and own.items() <= entities.items()
-        ]
+        candidates = []
+        for path in (root / folder).glob(f"*{suffix}{extension}"):
+            own, own_suffix, _ = split_name(path)
+            if own_suffix == suffix and own.items() <= entities.items():
+                candidates.append((len(own), path))
         found += [path for _, path in sorted(candidates)]
     return found
 

@@ -11,8 +11,6 @@ from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.sampling import apply_matrix
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.formats.images import Grid, save_image
-from smsi_bidsapp.io.formats.names import Entities
-from smsi_bidsapp.io.inputs.datasets import Dataset
 
 Mapping = Callable[[Array], Array]
 _RAS_TO_LPS = np.array([-1, -1, 1], dtype=np.float32)
@@ -37,14 +35,6 @@ def read_field(path: Path | str) -> tuple[Array, Grid]:
     return world_points(grid.shape, grid.affine) + np.asarray(image.dataobj)[
         :, :, :, 0
     ] * _RAS_TO_LPS, grid
-
-
-def find_composites(dataset: Dataset, entities: Entities, space: str) -> list[Path]:
-    """QSIPrep's transforms to a template and back, if it has both."""
-    own = entities.get("space")
-    patterns = (f"*_from-{own}_to-{space}_*xfm.h5", f"*_from-{space}_to-{own}_*xfm.h5")
-    found = [dataset.files(entities, "anat", pattern) for pattern in patterns]
-    return [paths[0] for paths in found] if all(found) else []
 
 
 def read_composite(path: Path | str) -> Mapping:

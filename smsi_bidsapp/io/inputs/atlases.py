@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -100,16 +101,14 @@ def native_atlas_files(
     datasets: Sequence[Dataset], entities: Entities
 ) -> dict[str, tuple[Path, Path]]:
     """By name, the label images in a scan's own space, each with its dataset's root."""
-    return {
-        own.get("atlas") or own["seg"]: (path, dataset.root)
-        for dataset in reversed(datasets)
-        for folder in ("anat", "dwi")
-        for path in sorted(
-            dataset.files(entities, folder, "*_dseg.nii*"), key=lambda p: len(p.name)
-        )
-        for own in [split_name(path)[0]]
-        if own.keys() & {"atlas", "seg"} and applies_to(own, entities)
-    }
+    found = {}
+    for dataset, folder in product(reversed(datasets), ("anat", "dwi")):
+        paths = dataset.files(entities, folder, "*_dseg.nii*")
+        for path in sorted(paths, key=lambda p: len(p.name)):
+            own = split_name(path)[0]
+            if own.keys() & {"atlas", "seg"} and applies_to(own, entities):
+                found[own.get("atlas") or own["seg"]] = path, dataset.root
+    return found
 
 
 def native_atlas(name: str, path: Path, root: Path) -> Atlas:

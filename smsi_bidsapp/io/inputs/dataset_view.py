@@ -20,8 +20,12 @@ def subjects_of(root: Path) -> list[str]:
 
 
 @contextmanager
-def dataset_view(root: Path, subjects: Sequence[str]) -> Iterator[Path]:
-    """A temporary folder of links to the top-level files and to those of `subjects`."""
+def dataset_view(root: Path, subjects: Sequence[str], *, described: bool) -> Iterator[Path]:
+    """A temporary folder of links to the top-level files and to those of `subjects`.
+
+    Only the validator needs it `described`; pybids trips over some pipelines' descriptions.
+    """
+    left_out = _LEFT_OUT if described else (*_LEFT_OUT, "dataset_description.json")
     with tempfile.TemporaryDirectory(prefix="smsi-") as temporary:
         view = Path(temporary).resolve() / "dataset"
         view.mkdir()
@@ -31,7 +35,7 @@ def dataset_view(root: Path, subjects: Sequence[str]) -> Iterator[Path]:
             for folder, _, names in os.walk(root / f"sub-{subject}", followlinks=True):
                 files += [Path(folder, name) for name in names]
         for path in files:
-            if not path.name.endswith(_LEFT_OUT):
+            if not path.name.endswith(left_out):
                 _mirror(path, view / path.relative_to(root))
         yield view
 

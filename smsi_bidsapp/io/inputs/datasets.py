@@ -72,6 +72,14 @@ def find_confounds(dataset: Dataset, entities: Entities) -> Path | None:
     return max(fitting, key=lambda path: len(path.name), default=None)
 
 
+def find_composites(dataset: Dataset, entities: Entities, space: str) -> list[Path]:
+    """QSIPrep's transforms to a template and back, if it has both."""
+    own = entities.get("space")
+    patterns = (f"*_from-{own}_to-{space}_*xfm.h5", f"*_from-{space}_to-{own}_*xfm.h5")
+    found = [dataset.files(entities, "anat", pattern) for pattern in patterns]
+    return [paths[0] for paths in found] if all(found) else []
+
+
 def applies_to(own: Entities, scan: Entities) -> bool:
     """Whether a file with the entities `own` is of this scan, and in its space."""
     spaces = (own.get("space"), scan.get("space"))

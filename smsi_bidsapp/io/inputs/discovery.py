@@ -62,8 +62,8 @@ def find_images(root: Path, selection: Selection, *, check: bool) -> dict[str, l
             "Give the folder that holds the sub-* folders, or pass --skip-bids-validation."
         )
     # The validator is another process, so it runs while pybids loads and indexes.
-    with ThreadPoolExecutor(1) as pool, dataset_view(root, subjects) as view:
-        verdict = pool.submit(validate, root, subjects) if check else None
+    with ThreadPoolExecutor(1) as pool, dataset_view(root, subjects, described=check) as view:
+        verdict = pool.submit(validate, view, root) if check else None
         try:
             found = [root / path.relative_to(view) for path in _query(view, selection)]
         finally:
@@ -93,7 +93,6 @@ def _query(view: Path, selection: Selection) -> list[Path]:
     if selection.sessions:
         query["session"] = list(selection.sessions)
     query |= {"datatype": "dwi", "suffix": "dwi", "extension": [".nii", ".nii.gz"]}
-    (view / "dataset_description.json").unlink(missing_ok=True)
     with warnings.catch_warnings(action="ignore"):
         indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
         layout = BIDSLayout(view, validate=False, config=["bids", "derivatives"], indexer=indexer)

@@ -5,24 +5,17 @@ import os
 import subprocess
 import sys
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import InvalidBidsError
-from smsi_bidsapp.io.inputs.dataset_view import dataset_view
 
 # Our own readers check these, accept more forms, and fail only the subject concerned.
 _CHECKED_BY_US = ("BVEC", "BVAL", "B_FILE", "VOLUME_COUNT", "EMPTY_FILE", "GZ_", "NIFTI")
 _WAY_OUT = "Correct this, or pass --skip-bids-validation."
 
 
-def validate(dataset: Path, subjects: Sequence[str]) -> None:
-    """Raise InvalidBidsError if the validator finds errors at the top level or in `subjects`."""
-    with dataset_view(dataset, subjects) as view:
-        _validate_view(view, dataset)
-
-
-def _validate_view(view: Path, dataset: Path) -> None:
+def validate(view: Path, dataset: Path) -> None:
+    """Raise InvalidBidsError if the validator finds errors in a view of `dataset`."""
     command = [sys.executable, "-c", "import bids_validator_deno as v; v.cli()", str(view)]
     environment = {
         "DENO_DIR": str(view.parent / "deno"),
