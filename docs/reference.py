@@ -4,7 +4,8 @@ from pathlib import Path
 
 from benchmarks.tables import table
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.pipeline.recipe import ANALYSIS_OPTIONS, STEPS
+from smsi_bidsapp.pipeline.recipe import ANALYSIS_OPTIONS
+from smsi_bidsapp.steps import STEPS
 
 PATH = Path(__file__).with_name("parameters.md")
 OPENING = """# Maps and options
@@ -21,8 +22,7 @@ def _cell(text):
 
 def _options(options):
     rows = [
-        [f"`{o.name}`", f"`{str(o.default).lower()}`", o.accepts, _cell(o.description)]
-        for o in options
+        [f"`{o.name}`", f"`{str(o.default).lower()}`", o.accepts, _cell(o.meaning)] for o in options
     ]
     return table(["Option", "Default", "Takes", "Meaning"], rows)
 
@@ -46,9 +46,25 @@ def _estimator(estimator):
     ]
 
 
+def _steps():
+    rows = [
+        [
+            f"`{step.option.name}`",
+            f"`--{step.option.name}`" if step.has_flag else "",
+            f"`{step.option.default}`",
+            step.option.accepts,
+            _cell(step.option.description),
+            step.applies,
+        ]
+        for step in STEPS
+    ]
+    return table(["Step", "Flag", "Default", "Takes", "Meaning", "Applies"], rows)
+
+
 def text():
     parts = [OPENING, *(part for e in ESTIMATORS.values() for part in _estimator(e))]
-    for owner, options in {"steps": STEPS, **ANALYSIS_OPTIONS}.items():
+    parts += ["## `steps`", "In the order in which they run.", _steps()]
+    for owner, options in ANALYSIS_OPTIONS.items():
         parts += [f"## `{owner}`", _options(options)]
     return "\n\n".join(parts) + "\n"
 

@@ -5,10 +5,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from smsi_bidsapp.core.network_cache import networks_kept_in
 from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
 from smsi_bidsapp.simulate import protocol
 
 os.environ.pop("FSLDIR", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_networks(tmp_path_factory, worker_id):
+    """Each protocol is trained once in the whole run, as it is in a study."""
+    own = tmp_path_factory.getbasetemp()
+    with networks_kept_in((own if worker_id == "master" else own.parent) / "networks"):
+        yield
+
+
+@pytest.fixture
+def no_shared_networks(monkeypatch):
+    monkeypatch.setattr("smsi_bidsapp.core.network_cache._folders", [])
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The manual's examples run, and its generated parts are current."""
 
 import importlib
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -13,6 +14,7 @@ from smsi_bidsapp.cli import bidsapp, parser, smsi
 from smsi_bidsapp.io.phantom_dataset import write_phantom_dataset
 from smsi_bidsapp.pipeline.recipe import load_recipe
 from smsi_bidsapp.simulate import protocol
+from tests.releases import record
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -80,3 +82,15 @@ def test_the_listed_public_surface_is_the_exported_one():
 @pytest.mark.parametrize("generator", [reference, descriptor])
 def test_generated_files_are_current(generator):
     assert generator.PATH.read_text("utf-8") == generator.text(), "run `make generated`"
+
+
+@pytest.mark.parametrize("name", record.public_names(ROOT / "docs"))
+def test_help_explains_every_argument(name):
+    public = record.resolve(name)
+    if name.endswith((":Estimator", ":Fit")) or not (arguments := record.arguments(public)):
+        assert isinstance(public, dict | str) or public.__doc__
+        return
+    for argument, kind, _ in arguments:
+        assert not kind.startswith("VAR_")
+        assert argument == "self" or re.search(rf"\b{argument}\b.* : ", public.__doc__), argument
+    assert inspect.isclass(public) or name.endswith("predict") or "Returns" in public.__doc__

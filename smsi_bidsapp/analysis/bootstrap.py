@@ -49,10 +49,25 @@ def repeats(acquisition: Acquisition) -> Array | None:
 
 
 def bootstrap(fit: Fit, count: int, *, seed: int = 0, noise: ArrayLike | None = None) -> Bootstrap:
-    """Refit `count` resamplings of the data that `fit` came from, which must be unchanged.
+    """Refit resamplings of the data: stratified if the scan was repeated, else wild.
 
-    Stratified if the scan was repeated, else wild. Denoising hides the noise from both; give the
-    σ from before it as `noise`, and the resampled part is scaled up to that.
+    Parameters
+    ----------
+    fit : Fit
+        The data that it came from must be unchanged.
+    count : int
+        Resamplings; 100 is usual.
+    seed : int
+        Of the resampling.
+    noise : number or array (...), optional
+        For denoised data, σ before denoising, in the data's units. Denoising hides the noise
+        from resampling, so the resampled part is scaled up to this.
+
+    Returns
+    -------
+    Bootstrap
+        `median` and `iqr`, with maps by parameter in the fit's shapes and units; `deviation`,
+        each direction's median angle in degrees; `method` and `count`.
     """
     if count < 2:
         raise UsageError("a bootstrap needs at least 2 resamplings; 100 is usual.")

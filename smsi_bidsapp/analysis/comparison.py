@@ -22,6 +22,10 @@ def pooled(values: Array, keys: list[Any]) -> tuple[list[Any], Array]:
     return list(positions), (sums @ np.nan_to_num(values)) / np.where(counts > 0, counts, np.nan)
 
 
+# A row for each test, with the index of its measure.
+Comparisons = list[tuple[int, dict[str, Any]]]
+
+
 @dataclass(frozen=True)
 class Groups:
     """A row for each subject in each group that it belongs to."""
@@ -41,7 +45,7 @@ class Groups:
         return cls(subjects_once, levels_once, means, pooled(covariates, keys)[1])
 
 
-def compare_groups(groups: Groups) -> list[tuple[int, dict[str, Any]]]:
+def compare_groups(groups: Groups) -> Comparisons:
     """For each pair of levels and each measure: the measure's index and the result, with its q."""
     results = [
         (measure, {"group_a": a, "group_b": b, **result})

@@ -37,7 +37,27 @@ class Assessment:
 def assess(
     estimator: Estimator, snr: float, *, count: int = 10_000, seed: int = 0, watson: bool = False
 ) -> Assessment:
-    """Bias, RMSE and the sensitivity-specificity matrix (Eq. 8), under Gaussian noise."""
+    """Bias, RMSE and the sensitivity-specificity matrix (Eq. 8), under Gaussian noise.
+
+    Parameters
+    ----------
+    estimator : Estimator
+        Its acquisition is the protocol that is judged.
+    snr : float
+        At b = 0; unitless.
+    count : int
+        Voxels to simulate.
+    seed : int
+        Of the tissue and the noise.
+    watson : bool
+        Use Watson ODFs instead of the paper's.
+
+    Returns
+    -------
+    Assessment
+        `bias`, `rmse`, `guess_rmse` and `valid` have an entry per map in `parameters`, the
+        first three in its unit. `matrix` (5, maps) has a row for f, Da, De∥, De⊥ and p2.
+    """
     rng = np.random.default_rng(seed)
     # The paper's ODF is negative in places, which only the Standard Model's estimators allow for.
     watson = watson or bool(estimator.mixture_model)

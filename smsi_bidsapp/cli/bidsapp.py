@@ -70,6 +70,7 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         threads=min(arguments.omp_nthreads or _MOST_USEFUL_THREADS, processors),
         memory_gb=arguments.mem or available_memory_gb(),
         plugin=arguments.use_plugin,
+        remove_work=arguments.remove_work,
         write_graph=arguments.write_graph,
         stop_on_first_crash=arguments.stop_on_first_crash,
     )
@@ -113,13 +114,19 @@ def _provide_temporary_folder(settings: Settings) -> None:
 
 
 def _run_group(arguments: argparse.Namespace, settings: Settings) -> int:
-    from smsi_bidsapp.pipeline.group import Questions, run_group
+    from smsi_bidsapp.group.base import Questions
+    from smsi_bidsapp.group.run import run_group
+    from smsi_bidsapp.group.study import read_study
 
     if arguments.covariates and not arguments.compare:
         raise UsageError("--covariates needs --compare.")
     questions = Questions(arguments.compare, tuple(arguments.covariates), arguments.growth)
-    if page := run_group(settings, questions, dry_run=arguments.dry_run):
-        log.info("Report: %s", page)
+    study = read_study(settings.bids_dir, settings.output_dir, settings.selection, questions)
+    log.info(
+        "%d scans and %d measures; %d left out", *study.cohort.means.shape, len(study.left_out)
+    )
+    if not arguments.dry_run:
+        log.info("Report: %s", run_group(study, settings.output_dir))
     return 0
 
 
@@ -139,7 +146,7 @@ def _render_reports(settings: Settings) -> int:
     if not labels:
         raise NothingMatchedError(f"{output} holds no subject; run the participant level first.")
     for label in labels:
-        log.info("Report: %s", write_subject_report(output, label))
+        log.info("Report: %s", write_subject_report(output, label, settings.bids_dir))
     return 0
 
 

@@ -13,9 +13,10 @@ from smsi_bidsapp.cli.console import (
     gigabytes,
 )
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.pipeline.recipe import STEPS, shipped_recipes
+from smsi_bidsapp.pipeline.recipe import shipped_recipes
+from smsi_bidsapp.steps import STEPS
 
-STEP_FLAGS = [step for step in STEPS if step.name != "noise"]
+STEP_FLAGS = [step.option for step in STEPS if step.has_flag]
 GROUP_FLAGS = ("compare", "covariates", "growth")
 
 
@@ -121,6 +122,8 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
     group.add_argument("-w", "--work-dir", "--work_dir", type=absolute, metavar="DIR",
                        help="intermediate files, kept so that a run can resume "
                        "(default: OUTPUT_DIR/.work)")
+    group.add_argument("--remove-work", action="store_true",
+                       help="delete a subject's intermediate files once it has succeeded")
     group.add_argument("--use-plugin", "--nipype-plugin-file", metavar="FILE",
                        help="YAML that names a Nipype plugin and its plugin_args")
     group.add_argument("--dry-run", action="store_true",

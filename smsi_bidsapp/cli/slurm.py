@@ -35,6 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--array-size", type=at_least(1), default=1000, metavar="N",
         help="most tasks in one array; more subjects make more arrays (default: %(default)s)",
     )  # fmt: skip
+    parser.add_argument(
+        "--keep-work", action="store_true",
+        help="keep intermediate files, several times a scan's size; by default, --remove-work",
+    )  # fmt: skip
     add_options(parser)
 
 
@@ -45,6 +49,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.use_plugin or arguments.reports_only:
         raise UsageError("--use-plugin and --reports-only have no place in a job array.")
+    if arguments.keep_work and arguments.remove_work:
+        raise UsageError("give --keep-work or --remove-work, not both.")
+    arguments.remove_work = not arguments.keep_work
     arguments.nprocs = arguments.nprocs or _DEFAULT_PROCESSORS
     settings, script = settings_from(arguments), arguments.script
     if script:
@@ -64,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
         participant_flags=_as_flags(
             arguments, {"participant_label", "mem", "dry_run", *GROUP_FLAGS}
         ),
-        group_flags=_as_flags(arguments, {"mem", "nprocs", "dry_run"}),
+        group_flags=_as_flags(arguments, {"mem", "nprocs", "dry_run", "remove_work"}),
         processors=arguments.nprocs,
         memory_gb=arguments.mem,
         logs=settings.output_dir / "logs" / "slurm",

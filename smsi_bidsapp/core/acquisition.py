@@ -54,10 +54,19 @@ class Shell:
 
 
 class Acquisition:
-    """b-values in s/mm², unit vectors and b-tensor shapes (bΔ), one of each per volume.
+    """The diffusion encoding of a scan.
 
-    Fitted directions come out in the frame of `bvecs`. For planar encoding the vector is the
-    plane's normal. Volumes with b below `b0_threshold` count as unweighted.
+    Parameters
+    ----------
+    bvals : array (volumes,)
+        In s/mm².
+    bvecs : array (volumes, 3) or (3, volumes)
+        Unit vectors. Fitted directions come out in their frame. For planar encoding the vector
+        is the plane's normal.
+    bshapes : array (volumes,), optional
+        bΔ, unitless: 1 linear (the default), 0 spherical, −0.5 planar.
+    b0_threshold : float
+        In s/mm². Volumes below it count as unweighted.
     """
 
     def __init__(
@@ -85,7 +94,20 @@ class Acquisition:
 
     @classmethod
     def from_dipy(cls, gtab: Any, *, b0_threshold: float | None = None) -> "Acquisition":
-        """Convert a DIPY `GradientTable`, with its b-tensors if it has any."""
+        """Convert a DIPY gradient table, with its b-tensors if it has any.
+
+        Parameters
+        ----------
+        gtab : GradientTable
+            With b-values in s/mm².
+        b0_threshold : float, optional
+            In s/mm². By default the table's own, or 100 if that is higher.
+
+        Returns
+        -------
+        Acquisition
+            One entry per volume.
+        """
         if b0_threshold is None:
             # DIPY's threshold is inclusive, and its default would make HCP 7T's b0 a shell.
             b0_threshold = max(DEFAULT_B0_THRESHOLD, np.nextafter(gtab.b0_threshold, np.inf))
@@ -103,7 +125,18 @@ class Acquisition:
         return ", ".join([f"{self.b0.count} b0", *map(str, self.shells)])
 
     def subset(self, volumes: ArrayLike) -> "Acquisition":
-        """The acquisition of some volumes, given as indices or as a boolean mask."""
+        """The acquisition of some volumes.
+
+        Parameters
+        ----------
+        volumes : array (n,) of indices, or boolean array (volumes,)
+            They must include a b0.
+
+        Returns
+        -------
+        Acquisition
+            In the order given.
+        """
         keep = np.asarray(volumes)
         return Acquisition(
             self.bvals[keep], self.bvecs[keep], self.bshapes[keep], b0_threshold=self.b0_threshold

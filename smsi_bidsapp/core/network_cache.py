@@ -19,7 +19,7 @@ _folders: list[Path] = []
 
 @contextmanager
 def networks_kept_in(folder: Path) -> Iterator[None]:
-    """Outside such a block nothing is stored. `folder` must serve one version of the code only."""
+    """`folder` must serve one version of the code only. Of nested blocks, the outermost decides."""
     _folders.append(folder)
     try:
         yield
@@ -31,7 +31,7 @@ def stored_or_trained(description: str, train: Callable[[], Ensemble]) -> Ensemb
     """`description` holds everything that the training depends on."""
     if not _folders:
         return train()
-    path = _folders[-1] / f"{hashlib.sha256(description.encode()).hexdigest()[:32]}.npz"
+    path = _folders[0] / f"{hashlib.sha256(description.encode()).hexdigest()[:32]}.npz"
     # The archive's checksums reveal a damaged file.
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return _load(path)

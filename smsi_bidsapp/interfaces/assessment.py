@@ -12,9 +12,9 @@ from nipype.interfaces.base import traits
 from smsi_bidsapp.analysis.sensitivity import Assessment, assess
 from smsi_bidsapp.analysis.tissue import WHITE_MATTER
 from smsi_bidsapp.core.acquisition import Acquisition
-from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.errors import DataError, SmsiError
 from smsi_bidsapp.core.network_cache import networks_kept_in
-from smsi_bidsapp.interfaces.base import SeriesInputs, Step
+from smsi_bidsapp.interfaces.base import SeriesInputs, Task
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.io.derivatives.series import as_table
 from smsi_bidsapp.io.formats.atomic import write_json
@@ -36,7 +36,7 @@ class _ProtocolInputs(SeriesInputs):
     cache = traits.Str(mandatory=True, nohash=True, desc="a folder that all subjects share")
 
 
-class AssessProtocol(Step):
+class AssessProtocol(Task):
     """Scans with the same shells and a similar SNR share one simulation."""
 
     input_spec = _ProtocolInputs
@@ -57,13 +57,14 @@ class AssessProtocol(Step):
         estimator = ESTIMATORS[model](acquisition, **self.inputs.estimators[model])
         key = json.dumps([self.inputs.code, as_table(acquisition), snr, estimator.options])
         path = Path(self.inputs.cache, f"{model}_{hashlib.sha256(key.encode()).hexdigest()}.json")
-        if not path.exists():
-            with networks_kept_in(Path(self.inputs.cache, self.inputs.code)):
-                write_json(path, asdict(assess(estimator, snr, count=_VOXELS)))
+        with suppress(SmsiError, TypeError):
+            return Assessment(**read_json(path))
+        with networks_kept_in(Path(self.inputs.cache, self.inputs.code)):
+            write_json(path, asdict(assess(estimator, snr, count=_VOXELS)))
         return Assessment(**read_json(path))
 
 
-class CompareEstimators(Step):
+class CompareEstimators(Task):
     input_spec = FittedInputs
 
     def work(self) -> Section:

@@ -1,7 +1,5 @@
 """What every node shares. A node's folder holds its report section and the files to publish."""
 
-import hashlib
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +11,32 @@ from nipype.interfaces.base import (
     traits,
 )
 
+from smsi_bidsapp.interfaces.caching import code_digest, record_contents
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.reports.sections import Section
-
-DELIVERED = "derivatives"
-
-
-@cache
-def code_digest() -> str:
-    """Part of every node's hash, so that no upgrade reuses an older one's results."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+from smsi_bidsapp.steps.base import DELIVERED
 
 
-class StepInputs(BaseInterfaceInputSpec):
+class TaskInputs(BaseInterfaceInputSpec):
     code = traits.Str(desc="digest of the program")
     threads = traits.Int(1, usedefault=True, nohash=True)
 
 
-class SeriesInputs(StepInputs):
-    series = File(exists=True, mandatory=True, desc="the scan, as the step before left it")
+class SeriesInputs(TaskInputs):
+    series = File(exists=True, mandatory=True, desc="the scan, as the node before left it")
 
 
-class StepOutputs(TraitedSpec):
+class TaskOutputs(TraitedSpec):
     section = File(exists=True, desc="report section; files to publish lie beside it")
 
 
-class SeriesOutputs(StepOutputs):
+class SeriesOutputs(TaskOutputs):
     series = File(exists=True)
 
 
-class Step(SimpleInterface):
+class Task(SimpleInterface):
     input_spec: Any = SeriesInputs
-    output_spec: Any = StepOutputs
+    output_spec: Any = TaskOutputs
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**{"code": code_digest(), **inputs})
@@ -66,4 +57,5 @@ class Step(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         self.folder = Path(runtime.cwd)
         self._results["section"] = str(self.work().save(self.folder / "section.json"))
+        record_contents(self.folder)
         return runtime

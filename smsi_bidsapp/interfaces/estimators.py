@@ -7,7 +7,7 @@ from nipype.interfaces.base import traits
 from smsi_bidsapp.analysis.bootstrap import bootstrap
 from smsi_bidsapp.analysis.tissue import WHITE_MATTER
 from smsi_bidsapp.core.network_cache import networks_kept_in
-from smsi_bidsapp.interfaces.base import SeriesInputs, Step
+from smsi_bidsapp.interfaces.base import SeriesInputs, Task
 from smsi_bidsapp.io.derivatives.maps import write_bootstrap, write_maps
 from smsi_bidsapp.models import estimator_named
 from smsi_bidsapp.reports.fits import add_bootstrap, fit_section
@@ -23,7 +23,7 @@ class _FitInputs(SeriesInputs):
     cache = traits.Str(mandatory=True, nohash=True, desc="a folder that all subjects share")
 
 
-class FitEstimator(Step):
+class FitEstimator(Task):
     input_spec = _FitInputs
 
     def work(self) -> Section:

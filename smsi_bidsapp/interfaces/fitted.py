@@ -7,12 +7,13 @@ from typing import Any
 from nipype.interfaces.base import File, traits
 
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs
+from smsi_bidsapp.interfaces.base import SeriesInputs
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.names import map_name
 from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
+from smsi_bidsapp.steps.base import DELIVERED
 
 
 class FittedInputs(SeriesInputs):

@@ -8,7 +8,7 @@ from smsi_bidsapp.analysis.quality import gradient_check
 from smsi_bidsapp.analysis.tissue import WHITE_MATTER, tissue_labels
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.sampling import mean_volume
-from smsi_bidsapp.interfaces.base import SeriesOutputs, Step
+from smsi_bidsapp.interfaces.base import SeriesOutputs, Task
 from smsi_bidsapp.io.formats.gradients import image_axes
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.reports.quality import flip_warning, snr_figure
@@ -16,7 +16,7 @@ from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
 
 
-class Reference(Step):
+class Reference(Task):
     """Adds b0, fa, md, direction and tissue to the series, whatever estimators were asked for."""
 
     output_spec = SeriesOutputs

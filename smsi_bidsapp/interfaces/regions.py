@@ -13,7 +13,7 @@ from smsi_bidsapp.analysis.registration import Volume, mirror_matrix, world_poin
 from smsi_bidsapp.analysis.tissue import TISSUES, WHITE_MATTER
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.interfaces.base import Step
+from smsi_bidsapp.interfaces.base import Task
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
 from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION, STATS_COLUMNS
@@ -59,7 +59,7 @@ class _RegionsInputs(FittedInputs):
     options = traits.Dict(mandatory=True)
 
 
-class Regions(Step):
+class Regions(Task):
     input_spec = _RegionsInputs
 
     def work(self) -> Section:

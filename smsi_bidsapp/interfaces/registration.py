@@ -8,7 +8,7 @@ from scipy.ndimage import binary_fill_holes
 
 from smsi_bidsapp.analysis.registration import Volume, register, sample
 from smsi_bidsapp.core.errors import DataError
-from smsi_bidsapp.interfaces.base import DELIVERED, SeriesInputs, Step
+from smsi_bidsapp.interfaces.base import SeriesInputs, Task
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.io.derivatives.maps import write_image
 from smsi_bidsapp.io.formats.images import Grid, Image, read_on_grid
@@ -23,6 +23,7 @@ from smsi_bidsapp.io.formats.transforms import (
 )
 from smsi_bidsapp.io.inputs.atlases import Template
 from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.steps.base import DELIVERED
 
 SCAN_SPACE = "dwi"
 # The scan's image for each kind of template, and the correlation below which a fit is poor.
@@ -39,7 +40,7 @@ class _RegisterInputs(SeriesInputs):
     composites = traits.List(File(exists=True), desc="QSIPrep's transforms, there and back")
 
 
-class Register(Step):
+class Register(Task):
     input_spec = _RegisterInputs
 
     def work(self) -> Section:
@@ -100,7 +101,7 @@ class _ResampleInputs(FittedInputs):
     registration = File(exists=True, mandatory=True)
 
 
-class ResampleMaps(Step):
+class ResampleMaps(Task):
     """Scalar maps in template space. Voxels with no estimate take no part in the interpolation."""
 
     input_spec = _ResampleInputs

@@ -18,7 +18,7 @@ from smsi_bidsapp.analysis.tracts.tracking import FodfTracker, PeakTracker, Trac
 from smsi_bidsapp.core.sampling import apply_matrix
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.interfaces.along_tracts import WHOLE, Sampled, sample_maps
-from smsi_bidsapp.interfaces.base import DELIVERED, Step
+from smsi_bidsapp.interfaces.base import Task
 from smsi_bidsapp.interfaces.fitted import FittedInputs, FittedMaps
 from smsi_bidsapp.interfaces.registration import SCAN_SPACE, field_of
 from smsi_bidsapp.io.derivatives.maps import write_image
@@ -33,6 +33,7 @@ from smsi_bidsapp.io.formats.transforms import read_field
 from smsi_bidsapp.io.inputs.atlases import read_labels
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.tracts_section import FEWEST_STREAMLINES, tracts_section
+from smsi_bidsapp.steps.base import DELIVERED
 
 Candidates = Callable[[Array], Streamlines]
 
@@ -48,7 +49,7 @@ class _TractographyInputs(FittedInputs):
     registration = File(exists=True, desc="the section of the node for the models' space")
 
 
-class Tractography(Step):
+class Tractography(Task):
     input_spec = _TractographyInputs
 
     def work(self) -> Section:

@@ -30,7 +30,18 @@ ESTIMATORS = {estimator.name: estimator for estimator in _REGISTERED}
 
 
 def estimator_named(name: str) -> type[Estimator]:
-    """The estimator that the command line calls `name`."""
+    """The estimator that the command line calls `name`.
+
+    Parameters
+    ----------
+    name : str
+        A key of `ESTIMATORS`; case and hyphens do not matter.
+
+    Returns
+    -------
+    type
+        The class. Raises UsageError if there is none.
+    """
     try:
         return ESTIMATORS[name.lower().replace("-", "")]
     except KeyError:

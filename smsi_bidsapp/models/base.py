@@ -13,6 +13,7 @@ from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.parallel import single_blas_thread, spans
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Option, Parameter, resolve_options
+from smsi_bidsapp.models.help import help_text, signature_of
 from smsi_bidsapp.models.voxels import CHUNK_SIZE, Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
@@ -58,6 +59,21 @@ class Estimator(ABC):
     # CPU time, for planning: seconds to set up, then µs per voxel and µs per measurement.
     cost: ClassVar[tuple[float, float, float]] = (0.0, 10.0, 0.1)
 
+    def __init_subclass__(cls) -> None:
+        """Show each estimator's own options and maps in `help()` and in its signature."""
+        if not all(hasattr(cls, name) for name in ("needs", "caveat", "declared_parameters")):
+            return
+        inherited: Any = cls.__init__
+
+        def __init__(self: Estimator, acquisition: Acquisition, **options: Any) -> None:
+            inherited(self, acquisition, **options)
+
+        options, maps = cls.declared_options, cls.declared_parameters
+        __init__.__signature__ = signature_of(options)  # type: ignore[attr-defined]
+        __init__.__doc__ = "Raises DataError if the acquisition cannot support the estimator."
+        cls.__init__ = __init__  # type: ignore[method-assign]
+        cls.__doc__ = help_text(cls.__doc__ or "", cls.needs, cls.caveat, options, maps)
+
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         if not isinstance(acquisition, Acquisition):
             raise TypeError("expected an Acquisition; for DIPY use Acquisition.from_dipy(gtab).")
@@ -98,14 +114,29 @@ class Estimator(ABC):
         magnitude: bool | None = None,
         threads: int = 1,
     ) -> "Fit":
-        """Fit every voxel of `mask`, or without one every voxel that has signal.
+        """Fit each voxel.
 
-        `data` has the volumes on its last axis and is never changed. `sigma` is the noise in
-        `data`, as a number or a map; without it, it is estimated where it is needed. For
-        denoised data, `original_sigma` is the noise before denoising, which still limits what
-        can be known; without it, SD maps are too narrow.
-        `magnitude` says whether the data still has its Rician floor; by default that is told
-        from the absence of negative values.
+        Parameters
+        ----------
+        data : array (..., volumes)
+            In any units. It is never changed.
+        mask : boolean array (...), optional
+            By default, every voxel that has signal.
+        sigma : number or array (...), optional
+            The noise now in the data, in its units. By default it is estimated.
+        original_sigma : number or array (...), optional
+            For denoised data, the noise before denoising, which still limits what can be known.
+            Without it, SD maps are too narrow.
+        magnitude : bool, optional
+            Whether the data still has its Rician floor. By default that is told from the absence
+            of negative values.
+        threads : int
+            Results do not depend on it.
+
+        Returns
+        -------
+        Fit
+            A mapping from parameter to map.
         """
         with single_blas_thread():
             voxels = Voxels(

@@ -10,6 +10,7 @@ import numpy as np
 from smsi_bidsapp.core.errors import UsageError
 
 DIFFUSIVITY = "µm²/ms"
+B_VALUE = "s/mm²"
 UNITLESS = "unitless"
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -63,6 +64,7 @@ class Option:
     bounds: tuple[float, float] | None = None
     integer: bool = False
     length: int = 1
+    unit: str = ""
 
     @property
     def accepts(self) -> str:
@@ -74,6 +76,12 @@ class Option:
             noun = f"{self.length} numbers" if self.length > 1 else noun
             forms.append(f"{noun} from {self.bounds[0]:.10g} to {self.bounds[1]:.10g}")
         return " or ".join(forms)
+
+    @property
+    def meaning(self) -> str:
+        """The description, with the unit after its first sentence."""
+        first, dot, rest = self.description.partition(". ")
+        return f"{first}, in {self.unit}{dot}{rest}" if self.unit else self.description
 
     def parse(self, value: Any) -> Any:
         """The checked value, from Python, TOML or command-line text."""

@@ -14,7 +14,7 @@ from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
 from smsi_bidsapp.core.tensors import eigensystem, tensor_indices
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import NRMSE, Option, Parameter
+from smsi_bidsapp.models.declaration import B_VALUE, NRMSE, Option, Parameter
 from smsi_bidsapp.models.dti import TENSOR_PARAMETERS
 from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
@@ -26,10 +26,11 @@ KURTOSIS_OPTIONS = (
     Option(
         "max_b",
         "auto",
-        f"Highest shell to fit, in s/mm². auto: up to {_PREFERRED_B}, and further, to "
+        f"Highest shell to fit. auto: up to {_PREFERRED_B}, and further, to "
         f"{_STEADYING_B} at most, until there are two shells and {_ENOUGH_DIRECTIONS} directions",
         choices=("auto",),
         bounds=(1, 1e6),
+        unit=B_VALUE,
     ),
     Option(
         "constraints",

@@ -8,7 +8,14 @@ from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
 from smsi_bidsapp.core.tensors import eigensystem, tensor_design, tensor_indices, upward
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import DIRECTION, NRMSE, Option, Parameter, diffusivity
+from smsi_bidsapp.models.declaration import (
+    B_VALUE,
+    DIRECTION,
+    NRMSE,
+    Option,
+    Parameter,
+    diffusivity,
+)
 from smsi_bidsapp.models.requirements import linear_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
@@ -41,10 +48,11 @@ class DTI(Estimator):
         Option(
             "max_b",
             "auto",
-            f"Highest shell to fit, in s/mm². auto: up to {_GAUSSIAN_B}, and further until there "
+            f"Highest shell to fit. auto: up to {_GAUSSIAN_B}, and further until there "
             f"are {_ENOUGH_DIRECTIONS} directions at b ≥ 250",
             choices=("auto",),
             bounds=(1, 1e6),
+            unit=B_VALUE,
         ),
     )
 

@@ -9,7 +9,7 @@ from smsi_bidsapp.core.acquisition import Shell
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.anisotropy import MAI, MICROSCOPIC, OCI, AnisotropyIndices, shape_indices
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import NRMSE, Option
+from smsi_bidsapp.models.declaration import DIFFUSIVITY, NRMSE, Option
 from smsi_bidsapp.models.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.spherical_mean_fits import fit_means
 from smsi_bidsapp.models.standard_model import DA, DEPERP, F
@@ -19,7 +19,9 @@ from smsi_bidsapp.models.voxels import Chunk, Voxels
 class _SphericalMeanEstimator(Estimator):
     needs = "Two shells with linear encoding, 12 directions in all"
     cost = (0.0, 4.0, 0.02)
-    declared_options = (Option("max_diffusivity", 3.05, "Upper bound of λ∥", bounds=(0.1, 10)),)
+    declared_options = (
+        Option("max_diffusivity", 3.05, "Upper bound of λ∥", bounds=(0.1, 10), unit=DIFFUSIVITY),
+    )
     _has_sticks: ClassVar[bool]
 
     @abstractmethod

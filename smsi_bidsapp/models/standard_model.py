@@ -15,7 +15,7 @@ from smsi_bidsapp.core.deconvolution import (
 )
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Values, relative_error
-from smsi_bidsapp.models.declaration import Option, Parameter, diffusivity
+from smsi_bidsapp.models.declaration import B_VALUE, Option, Parameter, diffusivity
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
 F = Parameter("f", "f", "Intra-axonal signal fraction", headline=True)
@@ -49,7 +49,7 @@ _KERNEL = ("f", "da", "depar", "deperp")
 
 def reference_option(default: float | str) -> Option:
     text = "Give the reference ODF from the shell nearest to this b-value"
-    return Option("reference_b", default, text, choices=("none",), bounds=(1, 1e6))
+    return Option("reference_b", default, text, choices=("none",), bounds=(1, 1e6), unit=B_VALUE)
 
 
 def wanted(parameters: tuple[Parameter, ...], options: dict[str, Any]) -> tuple[Parameter, ...]:

@@ -5,14 +5,18 @@ import numpy as np
 from smsi_bidsapp.core.cumulants import largest_kurtosis
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Values
-from smsi_bidsapp.models.declaration import NRMSE, Option
+from smsi_bidsapp.models.declaration import DIFFUSIVITY, NRMSE, Option
 from smsi_bidsapp.models.dki import KURTOSIS_OPTIONS, Kurtosis, KurtosisEstimator
 from smsi_bidsapp.models.standard_model import ALL_STANDARD, STANDARD_PARAMETERS, TORTUOSITY
 
 # Cylinders pack no closer. A higher f comes from a kurtosis that has run away.
 _DENSEST_PACKING = 0.907
 MAX_DIFFUSIVITY = Option(
-    "max_diffusivity", 3.5, "Solutions with a higher diffusivity are unphysical", bounds=(0.1, 10)
+    "max_diffusivity",
+    3.5,
+    "Solutions with a higher diffusivity are unphysical",
+    bounds=(0.1, 10),
+    unit=DIFFUSIVITY,
 )
 
 

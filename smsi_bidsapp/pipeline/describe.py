@@ -6,6 +6,8 @@ from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.reports.citations import OPENING
 from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.steps import STEP_OPTIONS
+from smsi_bidsapp.steps.base import NONE
 
 NO_DISTORTION_CORRECTION = (
     "Susceptibility distortion is not corrected: anatomy is stretched and signal piled up near "
@@ -37,13 +39,17 @@ def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:
         if in_full or len(scan.runs) > 1:
             lines += [f"  from {r.path.name} ({len(r.gradients.kept)} volumes)" for r in scan.runs]
         if in_full:
-            steps = ", ".join(f"{step} {method}" for step, method in plan.steps.items())
-            lines += [f"  grid: {scan.grid}", f"  mask: {scan.mask or 'computed'}"]
-            lines.append(f"  steps: {steps}")
-            names = [atlas.name for atlas in plan.anatomy.atlases] + [
-                "tissue"
-            ] * plan.anatomy.has_regions
-            lines.append(f"  regions: {', '.join(names) or 'none'}")
+            methods = {option.name: NONE for option in STEP_OPTIONS}
+            methods |= {step.name: step.method for step in plan.steps}
+            regions = [atlas.name for atlas in plan.anatomy.atlases]
+            if plan.anatomy.has_regions:
+                regions.append("tissue")
+            lines += [
+                f"  grid: {scan.grid}",
+                f"  mask: {scan.mask or 'computed'}",
+                f"  steps: {', '.join(' '.join(pair) for pair in methods.items())}",
+                f"  regions: {', '.join(regions) or 'none'}",
+            ]
         lines.append(f"  estimators: {', '.join(plan.estimators)}")
         if plan.tracts:
             lines.append(

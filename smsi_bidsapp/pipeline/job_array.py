@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import UsageError
-from smsi_bidsapp.pipeline.costs import PROGRAM_GB, expected_use
+from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.plan import SubjectPlan
+from smsi_bidsapp.steps.base import PROGRAM_GB
 
 HEADING = "# Written by smsi slurm."
 # For slower nodes, a shared file system and a first compilation.

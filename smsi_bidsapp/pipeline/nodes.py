@@ -7,6 +7,7 @@ from typing import Any
 from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node, Workflow
 
+from smsi_bidsapp.interfaces.caching import CheckedNode
 from smsi_bidsapp.pipeline.costs import node_costs
 from smsi_bidsapp.pipeline.plan import ScanPlan
 
@@ -32,7 +33,7 @@ def step_node(interface: Any, name: str, plan: ScanPlan, threads: int = 1) -> No
 
 
 def booked_node(interface: Any, name: str, threads: int = 1, memory: float = 0.2) -> Node:
-    node = Node(interface, name=safe_name(name), n_procs=threads, mem_gb=memory)
+    node = CheckedNode(interface, name=safe_name(name), n_procs=threads, mem_gb=memory)
     # Nipype's Slurm plugin reads neither of the two.
     node.plugin_args = {
         "sbatch_args": f"--cpus-per-task={threads} --mem={512 + 1300 * memory:.0f}M"
@@ -42,7 +43,10 @@ def booked_node(interface: Any, name: str, threads: int = 1, memory: float = 0.2
 
 def collect(workflow: Workflow, name: str, outputs: list[tuple[Any, str]]) -> Node:
     """A node whose `out` is the flat list of `outputs`, each a node and its field."""
-    merged = Node(Merge(len(outputs)), name=name, run_without_submitting=True, mem_gb=0.01)
+    # Never cached: it takes no time, and a stored list could be damaged.
+    merged = Node(
+        Merge(len(outputs)), name=name, overwrite=True, run_without_submitting=True, mem_gb=0.01
+    )
     for index, (node, field) in enumerate(outputs, start=1):
         workflow.connect(node, field, merged, f"in{index}")
     return merged

@@ -22,9 +22,15 @@ def init_subject_wf(subject: SubjectPlan, settings: Settings) -> Workflow:
     workflow = Workflow(safe_name(f"sub-{subject.label}"))
     scans = [init_scan_wf(plan, settings) for plan in subject.scans]
     # Jobs on different sessions of a subject must not share a node's folder.
-    tag = digest(" ".join(plan.scan.source for plan in subject.scans))
+    sources = [plan.scan.source for plan in subject.scans]
+    tag = digest(" ".join(sources))
     records = collect(workflow, f"records_{tag}", [(scan, "derivatives.written") for scan in scans])
-    report = SubjectReport(output_dir=str(settings.output_dir), subject=subject.label)
+    report = SubjectReport(
+        output_dir=str(settings.output_dir),
+        subject=subject.label,
+        dataset=str(settings.bids_dir),
+        sources=sources,
+    )
     workflow.connect(records, "out", booked_node(report, f"report_{tag}"), "records")
     return workflow
 
@@ -40,6 +46,8 @@ def init_scan_wf(plan: ScanPlan, settings: Settings) -> Workflow:
     publish = Publish(
         output_dir=str(settings.output_dir),
         source=plan.scan.source,
+        dataset=plan.dataset,
+        images=[run.path.relative_to(plan.dataset.root) for run in plan.scan.runs],
         overview=asdict(overview_section(plan, settings)),
     )
 

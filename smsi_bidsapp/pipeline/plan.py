@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from smsi_bidsapp.core.errors import DataError, SmsiError, UsageError
 from smsi_bidsapp.io.derivatives.output_dataset import require_ours, require_separate
+from smsi_bidsapp.io.derivatives.same_study import require_same_study
 from smsi_bidsapp.io.formats.images import read_mask
 from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.io.inputs.discovery import find_images
@@ -17,11 +16,8 @@ from smsi_bidsapp.pipeline.anatomy_plan import AnatomyPlan, AnatomyPlanner
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.pipeline.tracts_plan import TractsPlan, plan_tracts
-from smsi_bidsapp.preprocess.motion import FEWEST_SLICES
-from smsi_bidsapp.preprocess.noise import has_spare_volumes
-from smsi_bidsapp.preprocess.ringing import SHORTEST_LINE
-
-_CORRECTIONS = ("denoise", "unring", "motion")
+from smsi_bidsapp.steps import STEPS
+from smsi_bidsapp.steps.base import NONE, NotApplicableError, Situation, Step
 
 
 @dataclass(frozen=True)
@@ -30,7 +26,7 @@ class ScanPlan:
 
     scan: Scan
     dataset: Dataset
-    steps: dict[str, str]
+    steps: tuple[Step, ...]
     estimators: dict[str, dict[str, Any]]
     skipped: dict[str, str]
     notes: list[str]
@@ -80,6 +76,7 @@ def make_plan(settings: Settings) -> Plan:
     require_ours(settings.output_dir)
     check = settings.validate and not dataset.is_derivative
     images = find_images(dataset.root, settings.selection, check=check)
+    require_same_study(settings.output_dir, dataset, [k for k, paths in images.items() if paths])
     planner = AnatomyPlanner(settings, derivatives, [p for paths in images.values() for p in paths])
     subjects = [
         _plan_subject(label, paths, [dataset, *derivatives], planner, settings)
@@ -120,7 +117,8 @@ def _plan_subject(
 
 def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Settings) -> ScanPlan:
     recipe = settings.recipe
-    steps, notes = _steps(scan, recipe, settings.preprocessed or dataset.is_derivative)
+    situation = Situation(scan, dataset, settings.preprocessed or dataset.is_derivative)
+    steps, notes = _plan_steps(recipe, situation)
     estimators, skipped = {}, {}
     for name in recipe.models or ESTIMATORS:
         estimator, options = ESTIMATORS[name], dict(recipe.options.get(name, {}))
@@ -161,27 +159,18 @@ def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Set
     )
 
 
-def _steps(scan: Scan, recipe: Recipe, preprocessed: bool) -> tuple[dict[str, str], list[str]]:
-    steps, notes = dict(recipe.steps), []
-    if preprocessed:
-        steps |= dict.fromkeys(_CORRECTIONS, "none")
-    asked = steps["noise"]
-    if asked == "auto":
-        steps["noise"] = "residual" if preprocessed else "mppca"
-    if (steps["noise"] == "b0" and scan.acquisition.b0.count < 2) or (
-        steps["noise"] == "residual" and not has_spare_volumes(scan.acquisition)
-    ):
-        steps["noise"] = "mppca"
-        if asked != "auto":
-            notes.append(f"Too few volumes for the {asked} noise estimate, so MP-PCA was used.")
-    if steps["motion"] != "none" and min(scan.grid.shape) < FEWEST_SLICES:
-        steps["motion"] = "none"
-        notes.append(f"Motion was not corrected: that needs {FEWEST_SLICES} slices.")
-    narrowest = np.delete(scan.grid.shape, scan.runs[0].slice_axis).min()
-    if steps["unring"] != "none" and narrowest < SHORTEST_LINE:
-        steps["unring"] = "none"
-        notes.append(f"Ringing was not removed: that needs slices {SHORTEST_LINE} voxels wide.")
-    return steps, notes
+def _plan_steps(recipe: Recipe, situation: Situation) -> tuple[tuple[Step, ...], list[str]]:
+    steps, notes = [], []
+    for step in STEPS:
+        method = recipe.steps[step.option.name]
+        if method == NONE or (step.is_correction and situation.is_preprocessed):
+            continue
+        try:
+            steps.append(step.planned(method, situation))
+            notes += steps[-1].notes
+        except NotApplicableError as reason:
+            notes.append(str(reason))
+    return tuple(steps), notes
 
 
 def _brain_voxels(scan: Scan) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from smsi_bidsapp.interfaces.correct import CorrectMotion, EarlierMotion, Inspect, Unring
-from smsi_bidsapp.interfaces.preprocess import Debias, Gather, Mask, Noise, WritePreprocessed
+from smsi_bidsapp.interfaces.inspection import EarlierMotion, Inspect
+from smsi_bidsapp.interfaces.preprocess import Gather, Mask, RunStep, WritePreprocessed
 from smsi_bidsapp.io.derivatives.output_dataset import APP_NAME
 from smsi_bidsapp.io.derivatives.series import as_table
 from smsi_bidsapp.io.inputs.datasets import find_confounds
@@ -16,23 +16,17 @@ from smsi_bidsapp.pipeline.plan import ScanPlan
 
 def init_preprocessing_wf(plan: ScanPlan, *, threads: int, name: str = "preprocessing") -> Workflow:
     """Outputs: `series`, the scan ready to fit, and `sections` for the report."""
-    scan, steps = plan.scan, plan.steps
+    scan = plan.scan
     gather = Gather(
         images=[str(run.path) for run in scan.runs],
         kept=[run.gradients.kept.tolist() for run in scan.runs],
         description=_description(plan),
     )
-    noise = Noise(denoise=steps["denoise"] != "none", method=steps["noise"])
     chain = [
         step_node(gather, "gather", plan),
         step_node(Mask(supplied=str(scan.mask)) if scan.mask else Mask(), "mask", plan),
-        step_node(noise, "noise", plan, threads),
+        *(step_node(RunStep(step=step), step.name, plan, threads) for step in plan.steps),
     ]
-    if steps["debias"] != "none":
-        chain.append(step_node(Debias(method=steps["debias"]), "debias", plan, threads))
-    for step, interface in (("unring", Unring), ("motion", CorrectMotion)):
-        if steps[step] != "none":
-            chain.append(step_node(interface(), step, plan, threads))
     inspect = step_node(Inspect(), "inspect", plan)
     preproc = step_node(WritePreprocessed(), "preproc", plan)
     outputnode = ports("outputnode", "series", "sections")

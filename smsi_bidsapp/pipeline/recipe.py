@@ -12,29 +12,9 @@ from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.io.formats.text import read_text
 from smsi_bidsapp.models import estimator_named
 from smsi_bidsapp.models.declaration import Option, resolve_options
+from smsi_bidsapp.steps import STEP_OPTIONS
 
 RECIPE_FORMAT = 1
-STEPS = (
-    Option("denoise", "mppca", "Denoising", choices=("mppca", "none")),
-    Option(
-        "noise",
-        "auto",
-        "Source of the noise map. auto: MP-PCA, but residuals for preprocessed data, whose "
-        "interpolated noise MP-PCA underestimates",
-        choices=("auto", "mppca", "b0", "residual"),
-    ),
-    Option(
-        "debias",
-        "auto",
-        "Removal of Rician bias. auto: moments after denoising, else transform, and nothing if "
-        "the data has no noise floor",
-        choices=("auto", "transform", "moments", "none"),
-    ),
-    Option("unring", "local", "Removal of Gibbs ringing", choices=("local", "none")),
-    Option(
-        "motion", "affine", "Correction of motion and eddy currents", choices=("affine", "none")
-    ),
-)
 ANALYSIS_OPTIONS = {"regions": REGION_OPTIONS, "tractography": TRACKING_OPTIONS}
 _TRACTOGRAPHY = Option("tractography", False, "Whether to track")
 _BOOTSTRAP = Option("bootstrap", 0, "Resamplings", choices=("0",), bounds=(2, 10_000), integer=True)
@@ -43,14 +23,19 @@ _KEYS = ("format", "description", "models", "bootstrap", "tractography", "steps"
 
 @dataclass(frozen=True)
 class Recipe:
-    """`models` is None for every quick estimator that the data supports."""
+    """`models` is None for every quick estimator that the data supports.
+
+    `steps` and `options` are the user's words; the plan turns them into steps and estimators.
+    """
 
     name: str
     description: str = ""
     models: tuple[str, ...] | None = None
     bootstrap: int = 0
     tractography: bool = False
-    steps: Mapping[str, str] = field(default_factory=lambda: resolve_options("steps", STEPS, {}))
+    steps: Mapping[str, str] = field(
+        default_factory=lambda: resolve_options("steps", STEP_OPTIONS, {})
+    )
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def analysis_options(self, owner: str) -> dict[str, Any]:
@@ -66,7 +51,7 @@ class Recipe:
         return replace(self, tractography=_TRACTOGRAPHY.parse(wanted))
 
     def with_steps(self, steps: Mapping[str, Any]) -> "Recipe":
-        return replace(self, steps=resolve_options("steps", STEPS, {**self.steps, **steps}))
+        return replace(self, steps=resolve_options("steps", STEP_OPTIONS, {**self.steps, **steps}))
 
     def with_options(self, owner: str, given: Mapping[str, Any]) -> "Recipe":
         if owner == "steps":

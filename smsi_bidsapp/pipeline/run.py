@@ -3,6 +3,7 @@
 import fcntl
 import gc
 import logging
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -84,7 +85,14 @@ def _run_graph(
     progress = Progress(sum(map(is_step, workflow.list_node_names())))
     name, arguments = plugin or ("MultiProc", {})
     limits = {"n_procs": settings.processors, "memory_gb": settings.memory_gb}
-    arguments = limits | arguments | {"status_callback": progress}
+    by_name = {safe_name(f"sub-{subject.label}"): subject for subject in subjects}
+
+    def follow(node: Any, status: str) -> None:
+        progress(node, status)
+        if settings.remove_work and status == "end" and node.name.startswith("report_"):
+            _remove_work(by_name[node.fullname.split(".")[1]], Path(node.output_dir()))
+
+    arguments = limits | arguments | {"status_callback": follow}
     # Nipype collects garbage before every job; our imports need not be walked each time.
     gc.freeze()
     with _reserved(subjects, settings.work_dir):
@@ -99,6 +107,15 @@ def _run_graph(
             gc.unfreeze()
     outcomes = {subject.label: _outcome(subject, progress, settings) for subject in subjects}
     return {label: error for label, error in outcomes.items() if error}
+
+
+def _remove_work(subject: SubjectPlan, report: Path) -> None:
+    """Only this run's scans: another job may be working on other sessions of the subject."""
+    records = report.name.replace("report_", "records_")
+    for name in (*(safe_name(plan.scan.source) for plan in subject.scans), records, report.name):
+        shutil.rmtree(report.parent / name, ignore_errors=True)
+    with suppress(OSError):
+        report.parent.rmdir()
 
 
 def _outcome(subject: SubjectPlan, progress: Progress, settings: Settings) -> SmsiError | None:

@@ -27,5 +27,6 @@ class Settings:
     threads: int
     memory_gb: float
     plugin: str | None
+    remove_work: bool
     write_graph: bool
     stop_on_first_crash: bool

@@ -23,7 +23,24 @@ _BINS = int((_CORRECTED_BELOW + _SIMILAR) * _STEPS) + 2
 def debias_moments(
     data: Array, sigma: ArrayLike, *, threads: int = 1, overwrite: bool = False
 ) -> Array:
-    """Invert E[M] (Koay and Basser 2006). It suits denoised data, which is near its expectation."""
+    """Invert E[M] (Koay and Basser 2006). It suits denoised data, which is near its expectation.
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    sigma : number or array (x, y, z)
+        The σ that sets the floor, in the data's units; where it is 0 nothing changes.
+    threads : int
+        Results do not depend on it.
+    overwrite : bool
+        Change float32 data in place, which halves the memory needed.
+
+    Returns
+    -------
+    float32 array (x, y, z, volumes)
+        In the data's units.
+    """
     result, sigmas = _prepared(data, sigma, overwrite)
 
     def correct(z: int) -> None:
@@ -48,6 +65,24 @@ def debias_transform(
     For each measurement below 5σ, similar ones in the same shell and the 3 × 3 × 3 block give
     E[S²] and so Ŝ = √(E[S²] − 2σ²). The measurement's quantile in the Rician distribution about
     Ŝ is then taken in the Gaussian one.
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    acquisition : Acquisition
+        One entry per volume.
+    sigma : number or array (x, y, z)
+        The σ that sets the floor, in the data's units; where it is 0 nothing changes.
+    threads : int
+        Results do not depend on it.
+    overwrite : bool
+        Change float32 data in place, which halves the memory needed.
+
+    Returns
+    -------
+    float32 array (x, y, z, volumes)
+        In the data's units.
     """
     result, sigmas = _prepared(data, sigma, overwrite)
     if result.shape[3] != len(acquisition):

@@ -41,9 +41,25 @@ def patch_shape(shape: tuple[int, ...], volumes: int) -> tuple[int, ...]:
 def mppca(
     data: Array, mask: Array | None = None, *, threads: int = 1, overwrite: bool = False
 ) -> Denoised:
-    """Denoise a 4D array. Voxels outside `mask`, all zero or not finite stay as they are.
+    """Denoise by MP-PCA (Veraart et al. 2016).
 
-    With `overwrite`, float32 data is denoised in place, which halves the memory needed.
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    mask : boolean array (x, y, z), optional
+        Voxels outside it, all zero or not finite stay as they are.
+    threads : int
+        Results do not depend on it.
+    overwrite : bool
+        Change float32 data in place, which halves the memory needed.
+
+    Returns
+    -------
+    Denoised
+        `data` (x, y, z, volumes), and three maps (x, y, z): `sigma`, the scatter that the data
+        had, in its units; `sigma_left`, what is left of it; `rank`, the components kept. For
+        magnitude data, `floor_sigma` turns `sigma` into the σ of the Rician floor.
     """
     if data.ndim != 4 or data.shape[3] < FEWEST_VOLUMES:
         raise DataError(f"MP-PCA needs a 4D image of at least {FEWEST_VOLUMES} volumes.")

@@ -21,7 +21,22 @@ _COIL_SCALE, _TISSUE_LEVEL = 0.18, 0.45
 
 
 def brain_mask(data: Array, acquisition: Acquisition, voxel_size: Sequence[float]) -> Array:
-    """A boolean mask of a 4D array; `voxel_size` is in mm."""
+    """A brain mask from the diffusion data alone.
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    acquisition : Acquisition
+        One entry per volume.
+    voxel_size : three numbers
+        In mm.
+
+    Returns
+    -------
+    boolean array (x, y, z)
+        The brain, with the CSF in and around it.
+    """
     spacing = np.array(voxel_size[:3], dtype=float)
     thick = np.array(data.shape[:3]) >= _THIN_SLAB
     window = np.where(thick, 3, 1)

@@ -54,7 +54,32 @@ def correct_motion(
     threads: int = 1,
     overwrite: bool = False,
 ) -> Corrected:
-    """Give `acquisition` in the world axes of `affine`, and the phase-encoding axis if known."""
+    """Undo head motion and eddy currents, with one interpolation.
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    acquisition : Acquisition
+        With its vectors in the world axes of `affine`.
+    mask : boolean array (x, y, z)
+        The brain.
+    affine : array (4, 4)
+        From voxels to world millimetres.
+    phase_axis : 0, 1 or 2, optional
+        The phase-encoding axis, if it is known.
+    threads : int
+        Results do not depend on it.
+    overwrite : bool
+        Change float32 data in place, which halves the memory needed.
+
+    Returns
+    -------
+    Corrected
+        `data` in the first b0's position; `acquisition`, with its vectors turned to match;
+        `transforms` (volumes, 4, 4), from that b0's world points to each input volume's;
+        `motion` (volumes, 6), in mm and radians; `framewise_displacement` (volumes,), in mm.
+    """
     if data.ndim != 4 or min(data.shape[:3]) < FEWEST_SLICES or not mask.any():
         raise DataError(
             f"motion correction needs a mask and {FEWEST_SLICES} slices along each axis."

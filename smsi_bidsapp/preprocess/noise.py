@@ -16,6 +16,20 @@ def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = No
     """Rician maximum likelihood on the b0 volumes, with σ shared by 3 × 3 × 3 voxels.
 
     Each voxel's own amplitude costs a degree of freedom, which is given back.
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units.
+    acquisition : Acquisition
+        One entry per volume, with two b0 volumes or more.
+    mask : boolean array (x, y, z), optional
+        By default, every voxel that has signal.
+
+    Returns
+    -------
+    float32 array (x, y, z)
+        σ in the data's units; 0 outside the mask.
     """
     count = acquisition.b0.count
     if count < 2:
@@ -61,7 +75,20 @@ def sigma_from_residuals(
 
 
 def floor_sigma(denoised: Array, scatter: Array) -> Array:
-    """σ from the scatter of magnitudes, which is σ√ξ (Koay and Basser 2006)."""
+    """σ from the scatter of magnitudes, which is σ√ξ (Koay and Basser 2006).
+
+    Parameters
+    ----------
+    denoised : array (x, y, z, volumes)
+        The expected magnitudes, as `mppca` gives them.
+    scatter : array (x, y, z)
+        The `sigma` of `mppca`, in the data's units.
+
+    Returns
+    -------
+    float32 array (x, y, z)
+        The σ of the complex signal, in the data's units; 0 where `scatter` is.
+    """
     sigma = np.array(scatter, dtype=np.float32)
     for z in range(denoised.shape[2]):
         known = scatter[:, :, z] > 0

@@ -20,7 +20,24 @@ _LINES = 256
 
 
 def unring(data: Array, slice_axis: int = 2, *, threads: int = 1, overwrite: bool = False) -> Array:
-    """Unring each slice of a 4D array. Values that are zero or not finite stay as they are."""
+    """Remove Gibbs ringing from each slice (Kellner et al. 2016).
+
+    Parameters
+    ----------
+    data : array (x, y, z, volumes)
+        In any units. Values that are zero or not finite stay as they are.
+    slice_axis : 0, 1 or 2
+        The axis along which slices were stacked.
+    threads : int
+        Results do not depend on it.
+    overwrite : bool
+        Change float32 data in place, which halves the memory needed.
+
+    Returns
+    -------
+    float32 array (x, y, z, volumes)
+        In the data's units.
+    """
     if data.ndim != 4 or np.delete(data.shape[:3], slice_axis).min() < SHORTEST_LINE:
         raise DataError(f"unringing needs a 4D image whose slices are {SHORTEST_LINE} voxels wide.")
     result = data if overwrite and data.dtype == np.float32 else np.array(data, dtype=np.float32)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smsi_bidsapp.analysis.comparison import Groups
+from smsi_bidsapp.analysis.comparison import Comparisons, Groups
 from smsi_bidsapp.analysis.growth import Growth
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.cohort import Cohort, Measure
@@ -15,7 +15,6 @@ from smsi_bidsapp.reports.citations import OPENING
 from smsi_bidsapp.reports.regions import headline_label
 from smsi_bidsapp.reports.sections import Figure, Section, Table, shown
 
-Results = list[tuple[int, dict[str, Any]]]
 _PANELS, _LISTED, _MOST_REGIONS, _MOST_MAPS, _MOST_DOTS = 9, 25, 80, 30, 400
 
 
@@ -94,7 +93,7 @@ def cohort_section(
     return section
 
 
-def overview_section(cohort: Cohort, results: Results) -> Section:
+def overview_section(cohort: Cohort, results: Comparisons) -> Section:
     """Regions by maps: the first comparison's effect sizes, or else each region's mean."""
     section, chosen = Section("Overview", methods=[OPENING]), _shown_first(cohort.measures)
     known = np.isfinite(cohort.means)
@@ -124,7 +123,7 @@ def overview_section(cohort: Cohort, results: Results) -> Section:
 
 
 def comparison_section(
-    cohort: Cohort, groups: Groups, results: Results, covariates: Sequence[str]
+    cohort: Cohort, groups: Groups, results: Comparisons, covariates: Sequence[str]
 ) -> Section:
     ranked = sorted(
         (pair for pair in results if np.isfinite(pair[1]["p"])), key=lambda pair: pair[1]["p"]

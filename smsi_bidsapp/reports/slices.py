@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from nibabel.orientations import apply_orientation, io_orientation
 from PIL import Image as Picture
 
@@ -120,7 +119,7 @@ class Slices:
         border = np.zeros(regions.shape, dtype=bool)
         for shift, axis in ((1, 0), (-1, 0), (1, 1), (-1, 1)):
             border |= (regions != np.roll(regions, shift, axis)) & (regions > 0)
-        palette: Callable[..., Array] = colormaps["tab10"]
+        palette: Callable[..., Array] = _colour_map("tab10")
         is_mask = labels.dtype == bool
         colours[border] = _OUTLINE if is_mask else palette(regions[border] % 10, bytes=True)[:, :3]
         return _rgb_figure(colours, title, caption, **options)
@@ -144,7 +143,7 @@ def coloured(
     strip: Array, inside: Array, limits: tuple[float, float], unit: str, colours: str
 ) -> tuple[str, dict[str, Any]]:
     """The picture and its colour bar."""
-    table = colormaps[colours](np.linspace(0, 1, 254), bytes=True)
+    table = _colour_map(colours)(np.linspace(0, 1, 254), bytes=True)
     indices = 2 + np.round(253 * _scaled(strip, *limits)).astype(np.uint8)
     indices[np.isnan(strip)] = 1
     indices[~inside] = 0
@@ -161,3 +160,9 @@ def _scaled(values: Array, low: float, high: float) -> Array:
 
 def _rgb_figure(colours: Array, title: str, caption: str, **options: Any) -> Figure:
     return Figure(title, encode(Picture.fromarray(colours.astype(np.uint8))), caption, **options)
+
+
+def _colour_map(name: str) -> Callable[..., Any]:
+    from matplotlib import colormaps
+
+    return colormaps[name]

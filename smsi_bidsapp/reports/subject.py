@@ -4,14 +4,24 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 from smsi_bidsapp.core.errors import DataError, MissingInputError
+from smsi_bidsapp.io.derivatives.manifest import Manifest, is_input_of, sources_of
 from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION, require_known_format
 from smsi_bidsapp.io.formats.atomic import write_json
+from smsi_bidsapp.io.formats.names import folder_of
 from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.reports.citations import write_citation_files
 from smsi_bidsapp.reports.page import write_page
 from smsi_bidsapp.reports.sections import Section
+
+_FAILED = " (failed)"
+
+
+class _Record(NamedTuple):
+    heading: str
+    sections: list[Section]
 
 
 def _folder(output: Path, source: str) -> Path:
@@ -42,34 +52,55 @@ def write_failure(output: Path, source: str, message: str) -> None:
     """`source` is a scan, or `sub-X` if the subject's scans could not even be listed."""
     note = "Any outputs of this scan that are in the folder come from an earlier run."
     section = Section("Failure", summary={"Status": "Failed"}, warnings=[message, note])
-    _write(_failure_path(output, source), f"{source} (failed)", [section])
+    _write(_failure_path(output, source), source + _FAILED, [section])
 
 
 def read_failures(output: Path, subject: str) -> dict[str, str]:
-    return {
-        path.name.removesuffix("_desc-failure_report.json"): sections[0].warnings[0]
-        for path in sorted(_folder(output, f"sub-{subject}").glob("*_desc-failure_report.json"))
-        for _, sections in [_read(path)]
-    }
+    ending = "_desc-failure_report.json"
+    paths = sorted(_folder(output, f"sub-{subject}").glob(f"*{ending}"))
+    return {path.name.removesuffix(ending): _read(path).sections[0].warnings[0] for path in paths}
 
 
-def write_subject_report(output: Path, subject: str) -> Path:
+def write_subject_report(output: Path, subject: str, dataset: Path | None = None) -> Path:
+    """With `dataset`, scans that it no longer holds are marked as out of date."""
+    manifests = (Manifest.load_if_sound(output, source) for source in sources_of(output, subject))
+    if dataset and not (any(dataset.glob("sub-*")) and is_input_of(manifests, dataset)):
+        dataset = None
     folder, rendered = _folder(output, f"sub-{subject}"), None
     # Another job may finish one of the subject's sessions meanwhile.
     while (paths := sorted(folder.glob("*_report.json"))) != rendered:
         if not paths:
             raise MissingInputError(f"{folder} holds no report data; run the participant level.")
-        parts, rendered = dict(map(_read, paths)), paths
+        parts, rendered = dict(_marked(_read(path), output, dataset) for path in paths), paths
         page = write_page(output / f"sub-{subject}.html", f"sub-{subject}", parts)
     if methods := [text for sections in parts.values() for s in sections for text in s.methods]:
         write_citation_files(output / "logs", methods)
     return page
 
 
-def _read(path: Path) -> tuple[str, list[Section]]:
+def _marked(record: _Record, output: Path, dataset: Path | None) -> _Record:
+    source = record.heading
+    if source.endswith(_FAILED):
+        return record
+    manifest = Manifest.load_if_sound(output, source)
+    # A job may be given a copy of the dataset that holds its own session only.
+    can_tell = dataset is not None and (
+        (dataset / folder_of(source).parent).is_dir() or is_input_of([manifest], dataset)
+    )
+    if not (reason := manifest.why_obsolete(dataset if can_tell else None)):
+        return record
+    warning = (
+        f"These results come from an earlier run and are out of date: {reason}. Their files were "
+        "kept, and the group level does not use them."
+    )
+    notice = Section("Out of date", summary={"Status": "Out of date"}, warnings=[warning])
+    return _Record(f"{source} (out of date)", [notice])
+
+
+def _read(path: Path) -> _Record:
     content = read_json(path)
     require_known_format(content, path)
     try:
-        return content["Heading"], [Section.from_dict(part) for part in content["Sections"]]
+        return _Record(content["Heading"], list(map(Section.from_dict, content["Sections"])))
     except (KeyError, TypeError):
         raise DataError(f"{path} is damaged; run the participant level again.") from None

@@ -40,9 +40,26 @@ def brain_phantom(
     seed: int = 0,
     callosal_change: float = 0.0,
 ) -> BrainPhantom:
-    """`snr` is that of white matter at b = 0, and may be infinite.
+    """A brain-like phantom with crossing bundles, cortex and CSF.
 
-    `callosal_change` is added to the stick share of the callosal fibres.
+    Parameters
+    ----------
+    acquisition : Acquisition
+        One entry per volume.
+    shape : three integers
+        In voxels, over a field of 160 × 192 × 140 mm.
+    snr : float
+        Of white matter at b = 0; it may be infinite.
+    seed : int
+        Of the Rician noise.
+    callosal_change : float
+        Added to the stick share of the callosal fibres; unitless.
+
+    Returns
+    -------
+    BrainPhantom
+        `data` (x, y, z, volumes), with white matter's b0 at 1000; `sigma`, in those units;
+        `affine` (4, 4), in mm; `mask` and `labels` (x, y, z); `truth`, maps by name.
     """
     rng, sigma = np.random.default_rng(seed), _WHITE_MATTER_S0 / snr
     spacing = np.array(FIELD_OF_VIEW) / shape

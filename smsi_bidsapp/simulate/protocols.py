@@ -35,7 +35,18 @@ def spread_directions(count: int, seed: int = 0) -> Array:
 
 
 def protocol(shells: str | Mapping[int, int]) -> Acquisition:
-    """An acquisition by name (see `PROTOCOLS`), or from {b-value: number of volumes}."""
+    """An acquisition with evenly spread directions.
+
+    Parameters
+    ----------
+    shells : str or mapping
+        A name in `PROTOCOLS`, or the number of volumes by b-value in s/mm², with 0 for b0.
+
+    Returns
+    -------
+    Acquisition
+        With the shells in the order given.
+    """
     if isinstance(shells, str):
         if shells not in PROTOCOLS:
             raise UsageError(

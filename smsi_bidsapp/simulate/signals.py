@@ -13,7 +13,20 @@ _COSINES = np.linspace(0, 1, 201)
 
 
 def isotropic_signal(acquisition: Acquisition, diffusivity: ArrayLike) -> Array:
-    """exp(−bD), with the volumes as a new last axis."""
+    """exp(−bD).
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+        One entry per volume.
+    diffusivity : number or array (...)
+        In µm²/ms.
+
+    Returns
+    -------
+    array (..., volumes)
+        The signal over S0.
+    """
     return np.exp(-np.multiply.outer(diffusivity, acquisition.bvals / 1000))
 
 
@@ -24,7 +37,24 @@ def fibre_signal(
     radial: float,
     kappa: float = np.inf,
 ) -> Array:
-    """Zeppelins in a Watson distribution about each unit `direction` (..., 3): (..., volumes)."""
+    """The signal of zeppelins in a Watson distribution.
+
+    Parameters
+    ----------
+    acquisition : Acquisition
+        One entry per volume.
+    direction : array (..., 3)
+        Unit vectors: the mean axes.
+    axial, radial : float
+        Diffusivities in µm²/ms. A stick has a radial one of 0.
+    kappa : float
+        The concentration, unitless. By default all are aligned.
+
+    Returns
+    -------
+    array (..., volumes)
+        The signal over S0.
+    """
     cosines = np.abs(np.asarray(direction) @ acquisition.bvecs.T)
     b = acquisition.bvals / 1000
     shapes = acquisition.bshapes * acquisition.bvecs.any(axis=1)
@@ -60,7 +90,24 @@ def _dispersed(sharpness: float, kappa: float) -> Array:
 def add_noise(
     signal: Array, sigma: ArrayLike, rng: np.random.Generator, *, rician: bool = True
 ) -> Array:
-    """Complex Gaussian noise and then the magnitude, or with `rician=False` the real part."""
+    """Add complex Gaussian noise, and take the magnitude.
+
+    Parameters
+    ----------
+    signal : array of any shape
+        In any units.
+    sigma : number, or array that broadcasts to the signal
+        Of the real and of the imaginary part, in the signal's units.
+    rng : numpy.random.Generator
+        The source of the draws.
+    rician : bool
+        If false, take the real part instead.
+
+    Returns
+    -------
+    array of the signal's shape
+        In its units.
+    """
     noisy = signal + np.multiply(sigma, rng.standard_normal(signal.shape))
     return (
         np.hypot(noisy, np.multiply(sigma, rng.standard_normal(signal.shape))) if rician else noisy

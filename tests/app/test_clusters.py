@@ -37,6 +37,7 @@ def test_each_task_runs_its_subject_and_the_group_job_waits_for_all(study, tmp_p
     assert "--dependency=afterany:1:2 " in group
     assert len(shell("participant", "1", SLURM_ARRAY_TASK_ID="0")) == 3
     assert read_map(output, "sub-02", "dti", "fa").max() > 0.5 and not (output / "sub-01").exists()
+    assert not list(output.glob(".work/**/*.nii"))
     shell("group", SLURM_ARRAY_TASK_ID="0")
     assert "sub-02" in (output / "group/stats.tsv").read_text()
 

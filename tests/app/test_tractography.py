@@ -138,7 +138,8 @@ def test_bundles_run_as_they_do_in_a_brain(head):
         name: np.column_stack([t.numbers(axis) for axis in "xyz"]) for name, t in tables.items()
     }
     assert course["CC"][-1, 0] > course["CC"][0, 0] + 25
-    assert 40 < tables["CC"].numbers("dti_fa").argmax() < 60
+    fifths = tables["CC"].numbers("dti_fa").reshape(5, -1).mean(axis=1)
+    assert fifths[2] > fifths[[0, -1]].max() + 0.15
     for side in "LR":
         assert course[f"CST{side}"][-1, 2] > course[f"CST{side}"][0, 2] + 50
         temporal_leg, frontal_leg = np.diff(course[f"AF{side}"][[0, 50, 99]], axis=0)
@@ -147,7 +148,13 @@ def test_bundles_run_as_they_do_in_a_brain(head):
     middles = np.array([course[name][50] for name in ("AFL", "CSTL", "CC", "CSTR", "AFR")])
     arcuate, corticospinal = np.linalg.norm(middles[[4, 3]] - middles[[0, 1]], axis=1)
     assert np.all(np.diff(middles[:, 0]) > 0) and arcuate > corticospinal + 8 > 40
-    assert np.linalg.norm(course["CSTL"] - course["model"][50], axis=1).min() < 8
+    # Over the whole course, since one node moves by millimetres from seed to seed.
+    distances = {
+        name: np.median(np.linalg.norm(own[:, None] - course["model"], axis=2).min(axis=0))
+        for name, own in course.items()
+        if name != "model"
+    }
+    assert distances.pop("CSTL") < 0.5 * min(distances.values())
 
 
 @pytest.mark.usefixtures("needs_mrtrix")

@@ -52,6 +52,7 @@ def test_elastic_net_matches_non_negative_least_squares(rng):
     assert atoms == 130
 
 
+@pytest.mark.usefixtures("no_shared_networks")
 def test_networks_learn_a_known_posterior_and_are_kept(rng, tmp_path):
     """A uniform fraction seen through Gaussian noise has a truncated normal posterior."""
     truth, noise = rng.random((100_000, 1)), 0.15

@@ -64,6 +64,13 @@ def test_posterior_sd_is_calibrated(smi, rng):
         assert np.std((fit[name] - truth) / fit[f"{name}sd"]) == pytest.approx(1, abs=0.15), name
 
 
+@pytest.mark.usefixtures("no_shared_networks")
+def test_training_does_not_depend_on_threads(rng):
+    noisy = add_noise(white_matter(A, 50, rng)[0], 0.03, rng)
+    one, two = (SMI(A).fit(noisy, sigma=0.03, threads=threads) for threads in (1, 2))
+    np.testing.assert_array_equal(one["f"], two["f"])
+
+
 def test_fluid_cannot_be_taken_for_white_matter(rng):
     noisy = add_noise(np.tile(isotropic_signal(A, 3.0), (500, 1)), 0.02, rng)
     fit = SMI(A).fit(noisy, sigma=0.02, magnitude=True)

@@ -13,6 +13,7 @@ import numpy as np
 
 from smsi_bidsapp.core.errors import DataError, SmsiError
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.io.derivatives.manifest import Manifest, is_input_of
 from smsi_bidsapp.io.derivatives.output_dataset import STATS_COLUMNS, require_known_format
 from smsi_bidsapp.io.formats.atomic import atomic_file
 from smsi_bidsapp.io.formats.names import join_entities, split_name
@@ -36,7 +37,10 @@ class Measure(NamedTuple):
 
 @dataclass
 class Member:
-    """One scan. `settings` holds, as text, whatever ought to be alike in all scans."""
+    """One scan. `settings` holds, as text, whatever ought to be alike in all scans.
+
+    `superseded` names its files that are out of date.
+    """
 
     subject: str
     session: str | None
@@ -45,6 +49,7 @@ class Member:
     tables: dict[str, Path] = field(default_factory=dict)
     qc: dict[str, str | None] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)
+    superseded: frozenset[str] = frozenset()
 
     @property
     def identity(self) -> dict[str, str | None]:
@@ -54,21 +59,40 @@ class Member:
 
 @dataclass(frozen=True)
 class Cohort:
-    """`means` is (members, measures). `left_out` holds the reason for each scan that is."""
+    """`means` is (members, measures). `left_out` has the reason for each damaged scan or file.
+
+    `outdated` has the reason for each that belongs to no current map or scan.
+    """
 
     members: list[Member]
     measures: list[Measure]
     means: Array
     left_out: dict[str, str]
+    outdated: dict[str, str] = field(default_factory=dict)
 
 
-def read_cohort(output: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Cohort:
+def read_cohort(
+    output: Path, dataset: Path, subjects: Sequence[str], sessions: Sequence[str]
+) -> Cohort:
+    """A dataset that holds only its tables cannot tell which scans still exist."""
     positions: dict[tuple[str, ...], int] = {}
     members, rows, left_out = [], [], {}
-    for member in (m for subject in subjects for m in _members(output, subject)):
+    outdated: dict[str, str] = {}
+    everyone = [member for subject in subjects for member in _members(output, subject)]
+    has_scans = _holds_images(dataset)
+    manifests = (Manifest.load_if_sound(output, member.source) for member in everyone)
+    is_input = has_scans and is_input_of(manifests, dataset)
+    for member in everyone:
         if sessions and member.session not in sessions:
             continue
         try:
+            manifest = Manifest.load(output, member.source)
+            reason = manifest.why_obsolete(dataset if is_input else None)
+            if has_scans and not (dataset / f"sub-{member.subject}").is_dir():
+                reason = "its subject is no longer in the dataset"
+            outdated |= _set_aside_outdated(member, manifest, reason)
+            if not member.tables:
+                continue
             found = [pair for atlas, path in member.tables.items() for pair in _means(atlas, path)]
             _read_details(member)
         except SmsiError as error:
@@ -82,7 +106,24 @@ def read_cohort(output: Path, subjects: Sequence[str], sessions: Sequence[str]) 
     means = np.full((len(members), len(positions)), np.nan, order="F")
     for row, (indices, values) in enumerate(rows):
         means[row, indices] = values
-    return Cohort(members, [Measure(*map(unescaped, key)) for key in positions], means, left_out)
+    measures = [Measure(*map(unescaped, key)) for key in positions]
+    return Cohort(members, measures, means, left_out, outdated)
+
+
+def _holds_images(dataset: Path) -> bool:
+    patterns = ("sub-*/dwi/*_dwi.nii*", "sub-*/ses-*/dwi/*_dwi.nii*")
+    return any(any(dataset.glob(pattern)) for pattern in patterns)
+
+
+def _set_aside_outdated(member: Member, manifest: Manifest, reason: str) -> dict[str, str]:
+    """Take from a member the tables that must not be used, or all for `reason`, and say why."""
+    if reason:
+        member.tables = {}
+        return {member.source: reason}
+    member.superseded = frozenset(manifest.superseded)
+    member.tables = {a: p for a, p in member.tables.items() if p.name not in member.superseded}
+    tables = (name for name in manifest.superseded if name.endswith(("_stats.tsv", "_profile.tsv")))
+    return dict.fromkeys(tables, "the maps that it came from have changed")
 
 
 def write_joined_stats(

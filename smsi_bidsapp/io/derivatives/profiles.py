@@ -22,6 +22,8 @@ def read_profiles(members: list[Member]) -> Cohort:
     units, left_out = {}, {}
     for row, member in enumerate(members):
         for path in sorted(member.folder.glob(f"{member.source}_bundle-*_profile.tsv")):
+            if path.name in member.superseded:
+                continue
             try:
                 columns, sidecar = _columns(path), path.with_suffix(".json")
                 about = read_json(sidecar) if sidecar.exists() else {}

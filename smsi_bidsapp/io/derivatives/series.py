@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.types import Array
@@ -13,6 +14,8 @@ from smsi_bidsapp.io.formats.atomic import write_json
 from smsi_bidsapp.io.formats.images import Grid, Image, save_image
 from smsi_bidsapp.io.formats.names import folder_of
 from smsi_bidsapp.io.formats.text import read_json
+
+_MARGIN = 2
 
 
 def as_table(acquisition: Acquisition) -> dict[str, Any]:
@@ -71,8 +74,16 @@ class Series:
     def data(self, *, writable: bool = False) -> Array:
         return Image(self.images["dwi"]).read(writable=writable)
 
+    def noisy_data(self) -> Array:
+        """The data as it was before our denoising, if there was any."""
+        return Image(self.images.get("noisy", self.images["dwi"])).read()
+
     def mask(self) -> Array:
         return self.map("mask") > 0
+
+    def surroundings(self) -> Array:
+        """The mask and a margin. Later steps interpolate, so both must be treated alike."""
+        return np.asarray(maximum_filter(self.mask(), 2 * _MARGIN + 1))
 
     def map(self, role: str) -> Array:
         return Image(self.images[role]).read_map()

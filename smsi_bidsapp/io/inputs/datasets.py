@@ -13,12 +13,16 @@ _NATIVE_SPACES = (None, "orig", "native", "dwi", "dwiref", "individual")
 
 @dataclass(frozen=True)
 class Dataset:
-    """`name` is what BIDS URIs call it; `generator` is the lower-case name of its pipeline."""
+    """`name` is what BIDS URIs call it; `generator` is the lower-case name of its pipeline.
+
+    `title` is the Name in its description.
+    """
 
     name: str
     root: Path
     is_derivative: bool = False
     generator: str = ""
+    title: str = ""
 
     @classmethod
     def at(cls, root: Path, name: str = "") -> "Dataset":
@@ -31,7 +35,8 @@ class Dataset:
         generator = str(first.get("Name", "")).lower() if isinstance(first, dict) else ""
         kind = description.get("DatasetType", "derivative" if generator == "qsiprep" else "raw")
         derivative = kind == "derivative" or (not description and _has_preprocessed(root))
-        return cls(name or ("preprocessed" if derivative else "raw"), root, derivative, generator)
+        name = name or ("preprocessed" if derivative else "raw")
+        return cls(name, root, derivative, generator, str(description.get("Name", "")))
 
     def uri(self, path: Path) -> str:
         return f"bids:{self.name}:{path.relative_to(self.root).as_posix()}"

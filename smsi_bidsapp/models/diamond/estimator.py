@@ -13,7 +13,14 @@ from smsi_bidsapp.core.tensors import upward
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.anisotropy import shape_indices
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import DIRECTION, NRMSE, Option, Parameter, diffusivity
+from smsi_bidsapp.models.declaration import (
+    DIFFUSIVITY,
+    DIRECTION,
+    NRMSE,
+    Option,
+    Parameter,
+    diffusivity,
+)
 from smsi_bidsapp.models.diamond import counting, neighbours
 from smsi_bidsapp.models.diamond.landscape import Landscape, evaluate_landscape
 from smsi_bidsapp.models.diamond.posterior import LOWER, UPPER, fit_fascicles
@@ -119,11 +126,27 @@ class DIAMOND(Estimator):
             "0 fits each voxel alone",
             bounds=(0, 1e6),
         ),
-        Option("free_water", FREE_WATER, "Diffusivity of free water", bounds=(0.1, 5)),
+        Option(
+            "free_water", FREE_WATER, "Diffusivity of free water", bounds=(0.1, 5), unit=DIFFUSIVITY
+        ),
     )
 
     def landscape(self, signal: ArrayLike, *, points: int = 40) -> Landscape:
-        """The cost around one voxel's fit, for its fascicle of highest fFA."""
+        """The cost around one voxel's fit, for its fascicle of highest fFA.
+
+        Parameters
+        ----------
+        signal : array (volumes,)
+            In any units.
+        points : int
+            Of the grid, along each of λ∥, λ⊥ and the fraction.
+
+        Returns
+        -------
+        Landscape
+            `cost` (points, points, points); `fitted` and `lowest`, each as λ∥ and λ⊥ in µm²/ms
+            and the fraction; and `plot()`.
+        """
         values = np.asarray(signal, dtype=float)
         if values.ndim != 1:
             raise DataError("a landscape is that of one voxel; give its signal alone.")

@@ -11,7 +11,7 @@ from smsi_bidsapp.core.tensors import rough_eigenframes, tensor_design, upward
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.anisotropy import MAI, OCI, AnisotropyIndices, without_isotropic
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import DIRECTION, NRMSE, Option, Parameter
+from smsi_bidsapp.models.declaration import DIFFUSIVITY, DIRECTION, NRMSE, Option, Parameter
 from smsi_bidsapp.models.noddi import signal
 from smsi_bidsapp.models.requirements import linear_shells, require_shells
 from smsi_bidsapp.models.standard_model import KAPPA, P2
@@ -45,8 +45,10 @@ class NODDI(Estimator):
         NRMSE,
     )
     declared_options = (
-        Option("d_parallel", 1.7, "Axial diffusivity of the tissue", bounds=(0.05, 4)),
-        Option("d_isotropic", 3.0, "Diffusivity of free water", bounds=(0.1, 5)),
+        Option(
+            "d_parallel", 1.7, "Axial diffusivity of the tissue", bounds=(0.05, 4), unit=DIFFUSIVITY
+        ),
+        Option("d_isotropic", 3.0, "Diffusivity of free water", bounds=(0.1, 5), unit=DIFFUSIVITY),
     )
     free_water_map = "isovf"
     standard_model: ClassVar = {"f": "icvf", "p2": "p2"}

@@ -15,7 +15,7 @@ from smsi_bidsapp.core.log_linear import LogLinearFit, is_determined
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import standard_model as shared
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import NRMSE, SEED, Option, Parameter
+from smsi_bidsapp.models.declaration import DIFFUSIVITY, NRMSE, SEED, Option, Parameter
 from smsi_bidsapp.models.requirements import distinct_b_count, linear_shells, require_narrow
 from smsi_bidsapp.models.rotinv import branches, floor, lemonade
 from smsi_bidsapp.models.rotinv.objective import (
@@ -113,7 +113,13 @@ class RotInv(Estimator):
         Option(
             "use_l4", True, "Fit the l = 4 invariants too, not only l = 0 and 2 as the paper does"
         ),
-        Option("max_diffusivity", 3.0, "Upper bound of the diffusivities", bounds=(0.1, 5)),
+        Option(
+            "max_diffusivity",
+            3.0,
+            "Upper bound of the diffusivities",
+            bounds=(0.1, 5),
+            unit=DIFFUSIVITY,
+        ),
         shared.NON_NEGATIVE,
         shared.reference_option(5000.0),
         SEED,

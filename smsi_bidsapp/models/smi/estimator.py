@@ -15,7 +15,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import atypical
 from smsi_bidsapp.models import standard_model as shared
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import IMMOBILE, NRMSE, SEED, Option, Parameter
+from smsi_bidsapp.models.declaration import DIFFUSIVITY, IMMOBILE, NRMSE, SEED, Option, Parameter
 from smsi_bidsapp.models.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
 from smsi_bidsapp.models.smi.prior import Prior, signals_of
@@ -89,14 +89,14 @@ class SMI(Estimator):
         Option(
             "prior_mean",
             (0.5, 2.0, 2.0, 0.7, 0.45),
-            "Of f, Da, De∥, De⊥, p2",
+            "The prior's mean of f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms",
             bounds=(0.01, 4),
             length=5,
         ),
         Option(
             "prior_variance",
             (0.06, 1.0, 1.0, 0.1, 0.06),
-            "Of the same",
+            "The prior's variance of the same, in their units squared",
             bounds=(1e-6, 100),
             length=5,
         ),
@@ -107,8 +107,9 @@ class SMI(Estimator):
         Option(
             "max_diffusivity",
             FREE_WATER,
-            "Diffusivity of free water, and the highest in the prior, in µm²/ms",
+            "Diffusivity of free water, and the highest in the prior",
             bounds=(0.1, 4),
+            unit=DIFFUSIVITY,
         ),
         IMMOBILE,
         shared.NON_NEGATIVE,

@@ -18,7 +18,15 @@ from smsi_bidsapp.models.anisotropy import (
 )
 from smsi_bidsapp.models.atypical import ATYPICAL, with_flag
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import IMMOBILE, NRMSE, SEED, Option, Parameter, diffusivity
+from smsi_bidsapp.models.declaration import (
+    DIFFUSIVITY,
+    IMMOBILE,
+    NRMSE,
+    SEED,
+    Option,
+    Parameter,
+    diffusivity,
+)
 from smsi_bidsapp.models.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.smsi.atoms import DEFAULT_TAU, Atoms
 from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, simple_voxels
@@ -122,13 +130,20 @@ class SMSI(Estimator):
         Option(
             "axial_range",
             "auto",
-            "Lowest and highest λ∥, in µm²/ms. auto: 1.5 to 2.5, or the paper's 1.5 to 2.0 with "
+            "Lowest and highest λ∥. auto: 1.5 to 2.5, or the paper's 1.5 to 2.0 with "
             "its start, scaled by free_water/3",
             choices=("auto",),
             bounds=(0.05, 4),
             length=2,
+            unit=DIFFUSIVITY,
         ),
-        Option("free_water", FREE_WATER, "Highest isotropic diffusivity", bounds=(0.1, 4)),
+        Option(
+            "free_water",
+            FREE_WATER,
+            "Highest isotropic diffusivity",
+            bounds=(0.1, 4),
+            unit=DIFFUSIVITY,
+        ),
         IMMOBILE,
         Option("spectrum", False, "Also give the spectrum, one volume per atom"),
         SEED,

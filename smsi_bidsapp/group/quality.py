@@ -1,0 +1,53 @@
+"""Scans that stand out from the rest. They are flagged, and kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smsi_bidsapp.analysis.group_statistics import robust_scores
+from smsi_bidsapp.group.base import Results
+from smsi_bidsapp.group.study import OUTLYING, Study
+from smsi_bidsapp.io.formats.tables import as_number
+from smsi_bidsapp.reports.group import cohort_section
+
+# A scan is flagged if this share of its regional values are outliers.
+_OUTLYING_SHARE = 0.15
+
+
+class _Rule(NamedTuple):
+    """For the QC columns that start with `prefix`."""
+
+    prefix: str
+    bad_direction: int
+    least_spread: float
+
+
+_RULES = (
+    _Rule("snr", bad_direction=-1, least_spread=1.0),
+    _Rule("mean_fd", bad_direction=1, least_spread=0.15),
+    _Rule("outlier_slices", bad_direction=1, least_spread=2.0),
+    _Rule("neighbor_correlation", bad_direction=-1, least_spread=0.02),
+    _Rule("registration", bad_direction=-1, least_spread=0.02),
+)
+
+
+def review_quality(study: Study, results: Results) -> None:
+    members = study.cohort.members
+    shares = study.outliers.sum(axis=1) / np.maximum(np.isfinite(study.cohort.means).sum(axis=1), 1)
+    is_outlying = {"regional values": shares > _OUTLYING_SHARE}
+    for name in dict.fromkeys(name for member in members for name in member.qc):
+        if rule := next((rule for rule in _RULES if name.startswith(rule.prefix)), None):
+            values = np.array([as_number(member.qc.get(name) or "") for member in members], float)
+            scores = rule.bad_direction * robust_scores(values, rule.least_spread)
+            is_outlying[name] = scores > OUTLYING
+    rows = []
+    for index, member in enumerate(members):
+        reasons = [name for name, flags in is_outlying.items() if flags[index]]
+        verdict = {
+            "outlying_share": shares[index],
+            "outlier": bool(reasons),
+            "outlier_reasons": ", ".join(reasons),
+        }
+        rows.append(member.identity | member.qc | verdict)
+    results.write("qc.tsv", rows)
+    results.sections.append(cohort_section(study.cohort, rows, study.left_out))

@@ -1,0 +1,42 @@
+"""Running the group level."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+from smsi_bidsapp.core.parallel import single_blas_thread
+from smsi_bidsapp.group.base import Results
+from smsi_bidsapp.group.comparison import compare
+from smsi_bidsapp.group.growth import fit_growth_curves
+from smsi_bidsapp.group.joined import join_tables
+from smsi_bidsapp.group.lesions import summarise_lesions
+from smsi_bidsapp.group.profiles import summarise_profiles
+from smsi_bidsapp.group.quality import review_quality
+from smsi_bidsapp.group.study import Study
+from smsi_bidsapp.reports.page import write_page
+from smsi_bidsapp.reports.sections import Section
+
+log = logging.getLogger("smsi_bidsapp")
+# In the report's order. One that was not asked for, or has nothing to work on, does nothing.
+ANALYSES: tuple[Callable[[Study, Results], None], ...] = (
+    join_tables,
+    compare,
+    fit_growth_curves,
+    summarise_lesions,
+    summarise_profiles,
+    review_quality,
+)
+
+
+def run_group(study: Study, output: Path) -> Path:
+    """Write the tables in `group/`, and return the report."""
+    results = Results(output / "group")
+    with single_blas_thread():
+        for analysis in ANALYSES:
+            analysis(study, results)
+    if earlier := sorted({path.name for path in results.folder.glob("*.tsv")} - results.written):
+        warning = f"group/ also holds {', '.join(earlier)} from an earlier run."
+        results.sections.append(Section("Earlier results", warnings=[warning]))
+    for warning in (warning for section in results.sections for warning in section.warnings):
+        log.warning("%s", warning)
+    return write_page(output / "group.html", "Group report", {"Results": results.sections})

@@ -1,0 +1,20 @@
+"""The preprocessing steps, in the order in which they run.
+
+Adding one means adding its module and one line to `STEPS`.
+"""
+
+from smsi_bidsapp.steps.base import Step
+from smsi_bidsapp.steps.debias import Debias
+from smsi_bidsapp.steps.denoise import Denoise
+from smsi_bidsapp.steps.motion import Motion
+from smsi_bidsapp.steps.noise import Noise
+from smsi_bidsapp.steps.unring import Unring
+
+STEPS: tuple[type[Step], ...] = (
+    Denoise,
+    Noise,
+    Debias,
+    Unring,
+    Motion,
+)
+STEP_OPTIONS = tuple(step.option for step in STEPS)

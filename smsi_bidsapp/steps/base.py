@@ -1,0 +1,118 @@
+"""What a step declares. Its flag, plan, node, cost and reference entry all follow from this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Self
+
+from smsi_bidsapp.io.derivatives.series import Series
+from smsi_bidsapp.io.inputs.datasets import Dataset
+from smsi_bidsapp.io.inputs.scans import Scan
+from smsi_bidsapp.models.declaration import Option
+from smsi_bidsapp.reports.sections import Section
+
+NONE = "none"
+PROGRAM_GB = 0.4
+DELIVERED = "derivatives"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    memory_gb: float
+
+
+class Size(NamedTuple):
+    """Of a job: voxels in the image and in the brain, volumes, and the steps that are planned."""
+
+    voxels: int
+    brain: int
+    volumes: int
+    steps: tuple[str, ...]
+
+    @property
+    def values(self) -> int:
+        return self.voxels * self.volumes
+
+    @property
+    def measurements(self) -> int:
+        return self.brain * self.volumes
+
+    @property
+    def image_gb(self) -> float:
+        return 4 * self.values / 2**30
+
+    @property
+    def whole_gb(self) -> float:
+        """The memory of a process that holds the image once."""
+        return PROGRAM_GB + 1.15 * self.image_gb
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What is known of a scan before its voxels are read."""
+
+    scan: Scan
+    dataset: Dataset
+    is_preprocessed: bool
+
+
+class NotApplicableError(Exception):
+    """The step cannot run on this scan. The message tells the user why."""
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A node's folder, and the threads that it may use."""
+
+    folder: Path
+    threads: int
+
+    @property
+    def delivered(self) -> Path:
+        """Files written here are published."""
+        return self.folder / DELIVERED
+
+
+class Outcome(NamedTuple):
+    """`done` is the key of the sentence that describes what was done, if anything was."""
+
+    series: Series
+    section: Section
+    done: str = ""
+
+
+@dataclass(frozen=True)
+class Step(ABC):
+    """A step as planned for one scan. Its fields are its settings, and enter its node's hash.
+
+    `option` names the step and its choices. A correction is left out for preprocessed data.
+    """
+
+    option: ClassVar[Option]
+    applies: ClassVar[str]
+    sentences: ClassVar[Mapping[str, str]]
+    is_correction: ClassVar[bool] = False
+    has_flag: ClassVar[bool] = True
+
+    method: str
+
+    @classmethod
+    def planned(cls, method: str, situation: Situation) -> Self:
+        """The step for a choice other than none. May raise NotApplicableError."""
+        return cls(method)
+
+    @property
+    def name(self) -> str:
+        return self.option.name
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user would not assume about the plan."""
+        return []
+
+    @abstractmethod
+    def cost(self, size: Size) -> Cost: ...
+
+    @abstractmethod
+    def apply(self, series: Series, workspace: Workspace) -> Outcome: ...

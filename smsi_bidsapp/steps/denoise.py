@@ -1,0 +1,54 @@
+"""Denoising."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from smsi_bidsapp.io.derivatives.series import Series
+from smsi_bidsapp.models.declaration import Option
+from smsi_bidsapp.preprocess import mppca
+from smsi_bidsapp.reports.preprocessing import residual_figures
+from smsi_bidsapp.reports.sections import Section
+from smsi_bidsapp.reports.slices import Slices
+from smsi_bidsapp.steps.base import (
+    NONE,
+    Cost,
+    Outcome,
+    Size,
+    Step,
+    Workspace,
+)
+
+
+def mppca_cost(size: Size) -> Cost:
+    return Cost(1 + size.brain * (20 + 0.003 * size.volumes**2) * 1e-6, size.whole_gb + 0.2)
+
+
+@dataclass(frozen=True)
+class Denoise(Step):
+    """Leaves `scatter`, the noise that it found, and `noisy`, the data as it was."""
+
+    option = Option("denoise", "mppca", "Denoising", choices=("mppca", NONE))
+    applies = "To raw data."
+    sentences: ClassVar = {
+        "mppca": "Images were denoised by MP-PCA on overlapping patches [@veraart2016]."
+    }
+    is_correction = True
+
+    def cost(self, size: Size) -> Cost:
+        return mppca_cost(size)
+
+    def apply(self, series: Series, workspace: Workspace) -> Outcome:
+        data, mask, bvals = series.data(writable=True), series.mask(), series.acquisition.bvals
+        shown = int(np.argmax(bvals))
+        before = data[..., shown].copy()
+        result = mppca(data, series.surroundings(), threads=workspace.threads, overwrite=True)
+        removed = (before - data[..., shown]) / np.where(result.sigma > 0, result.sigma, np.nan)
+        figures = residual_figures(removed, bvals[shown], mask, Slices(mask, series.grid))
+        series = series.after(
+            self.name, self.method, images=series.images | {"noisy": series.images["dwi"]}
+        )
+        images = {"dwi": data, "scatter": result.sigma, "sigma": result.sigma_left}
+        section = Section("Denoising", figures=figures)
+        return Outcome(series.with_images(workspace.folder, **images), section, self.method)
