@@ -17,13 +17,15 @@ from smsi_bidsapp.io.formats.gradients import write_gradients
 REAL_SCANS = ("2shell", "8shell", "dsi")
 
 
-def write_study(root, scans, acquisition, **metadata):
-    """`scans` holds a 4D array by subject. Returns the flags that make every voxel brain."""
-    affine, masks = np.diag([-2.0, 2, 2, 1]), root / "derivatives/masks"
+def write_study(root, scans, acquisition, brain=None, affine=None, **metadata):
+    """`scans` holds a 4D array by subject. Returns the flags that give them the mask `brain`."""
+    affine = np.diag([-2.0, 2, 2, 1]) if affine is None else affine
+    masks = root / "derivatives/masks"
     for subject, data in scans.items():
         stem = root / f"sub-{subject}/dwi/sub-{subject}_dwi"
         mask = masks / f"sub-{subject}/dwi/sub-{subject}_desc-brain_mask.nii.gz"
-        for path, array in ((stem.with_suffix(".nii"), data), (mask, np.ones(data.shape[:3]))):
+        inside = np.ones(data.shape[:3]) if brain is None else brain
+        for path, array in ((stem.with_suffix(".nii"), data), (mask, inside)):
             path.parent.mkdir(parents=True, exist_ok=True)
             nib.save(nib.Nifti1Image(array.astype(np.float32), affine), path)
         write_gradients(stem, acquisition, affine)

@@ -10,7 +10,7 @@ from smsi_bidsapp.cli.parser import build_parser
 PATH = Path(__file__).with_name("boutiques.json")
 # A File must exist beforehand, and is mounted into the container.
 _FILES = ("bids_dir", "bids_filter_file", "model_bundles")
-_INTEGERS = ("bootstrap", "random_seed", "streamlines", "nprocs", "omp_nthreads")
+_INTEGERS = ("bootstrap", "random_seed", "streamlines", "nprocs", "omp_nthreads", "coils")
 
 
 def _input(action):

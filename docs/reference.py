@@ -58,7 +58,9 @@ def _steps():
         ]
         for step in STEPS
     ]
-    return table(["Step", "Flag", "Default", "Takes", "Meaning", "Applies"], rows)
+    steps = table(["Step", "Flag", "Default", "Takes", "Meaning", "Applies"], rows)
+    more = _options([option for step in STEPS for option in step.more_options])
+    return f"{steps}\n\nThese are flags too:\n\n{more}"
 
 
 def text():

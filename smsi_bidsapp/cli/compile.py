@@ -32,7 +32,16 @@ def run(arguments: argparse.Namespace) -> int:
         shared = ["--skip-bids-validation", "--atlases", "none"]
         shared += ["--nprocs", str(arguments.nprocs)] if arguments.nprocs else []
         raw = ["--models", *ESTIMATORS, "--tractography", "--streamlines", "100"]
-        for index, flags in enumerate((raw, ["--preprocessed", "--bootstrap", "2"])):
+        paper = [
+            "--preprocessed",
+            "--debias",
+            "paper",
+            "--models",
+            "smi",
+            "--set",
+            "smi.tie_p4=true",
+        ]
+        for index, flags in enumerate((raw, ["--preprocessed", "--bootstrap", "2"], paper)):
             output = f"{temporary}/{index}"
             if status := bidsapp.main([str(bids), output, "participant", *shared, *flags]):
                 return status

@@ -27,6 +27,7 @@ from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.resources import available_processors
 from smsi_bidsapp.preprocess import debias_moments, debias_transform, floor_sigma, mppca
+from smsi_bidsapp.steps.noise import COILS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,10 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sigma", metavar="VALUE|FILE", help="the noise, in the image's units (default: estimated)"
     )
     add(
-        "--debias", choices=["auto", "transform", "moments", "none"], default="none",
+        "--debias", choices=["auto", "transform", "paper", "moments", "none"], default="none",
         help="remove Rician bias first: transform (or auto) for noisy data, moments for denoised "
         "data, with --sigma as it was before denoising",
     )  # fmt: skip
+    add("--coils", default=1, metavar="N", help=f"{COILS.description}; for --debias")
     add("--bootstrap", type=int, default=0, metavar="N", help="also give median and IQR maps")
     add_set_option(parser)
     add_b0_threshold(parser)
@@ -54,6 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     recipe = Recipe("fit").with_models(arguments.model).with_assignments(arguments.set)
     recipe = recipe.with_bootstrap(arguments.bootstrap)
+    coils = COILS.parse(arguments.coils)
+    if coils > 1 and arguments.debias == "none":
+        raise UsageError("--coils needs --debias; the estimators know only Rician noise.")
     image, threads = Image(arguments.dwi), arguments.nprocs or available_processors()
     gradients = _gradients(image, arguments)
     acquisition = gradients.acquisition(arguments.b0_threshold)
@@ -72,7 +77,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     data, magnitude = read_volumes([image], [gradients.kept.tolist()]), None
     if arguments.debias != "none":
-        sigma, magnitude = _debias(data, acquisition, mask, sigma, arguments.debias, threads), False
+        sigma, magnitude = (
+            _debias(data, acquisition, mask, sigma, arguments.debias, coils, threads),
+            False,
+        )
     source = "_".join(
         part
         for part in image_stem(image.path).removesuffix("_dwi").split("_")
@@ -124,14 +132,23 @@ def _debias(
     mask: Array | None,
     sigma: Array | None,
     method: str,
+    coils: int,
     threads: int,
 ) -> Array | None:
     """Correct `data` in place, and return the noise that is then in it, if that is known."""
     if sigma is None:
         denoised = mppca(data, mask, threads=threads)
-        sigma = floor_sigma(denoised.data, denoised.sigma)
+        sigma = floor_sigma(denoised.data, denoised.sigma, coils=coils)
     if method == "moments":
-        debias_moments(data, sigma, threads=threads, overwrite=True)
+        debias_moments(data, sigma, coils=coils, threads=threads, overwrite=True)
         return None
-    debias_transform(data, acquisition, sigma, threads=threads, overwrite=True)
+    debias_transform(
+        data,
+        acquisition,
+        sigma,
+        coils=coils,
+        paper=method == "paper",
+        threads=threads,
+        overwrite=True,
+    )
     return sigma

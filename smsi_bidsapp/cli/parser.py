@@ -17,6 +17,7 @@ from smsi_bidsapp.pipeline.recipe import shipped_recipes
 from smsi_bidsapp.steps import STEPS
 
 STEP_FLAGS = [step.option for step in STEPS if step.has_flag]
+STEP_FLAGS += [option for step in STEPS for option in step.more_options]
 GROUP_FLAGS = ("compare", "covariates", "growth")
 
 
@@ -77,7 +78,11 @@ def _add_processing(group: argparse._ArgumentGroup) -> None:
                        help="the data is already corrected: no denoising, unringing or motion "
                        "correction. A derivative dataset implies it")
     for step in STEP_FLAGS:
-        group.add_argument(f"--{step.name}", choices=step.choices, help=step.description)
+        if step.bounds:
+            group.add_argument(f"--{step.name}", metavar="N" if step.integer else "VALUE",
+                               help=step.description)
+        else:
+            group.add_argument(f"--{step.name}", choices=step.choices, help=step.description)
     group.add_argument("--bootstrap", type=at_least(0), metavar="N",
                        help="also give each map's median and interquartile range over N "
                        "resamplings (100 is usual); takes N times as long")

@@ -30,7 +30,7 @@ class FitEstimator(Task):
         series = self.series()
         estimator = estimator_named(self.inputs.model)(series.acquisition, **self.inputs.options)
         mask = series.mask()
-        noise = series.map("floor") if "denoise" in series.steps else None
+        noise = series.map("floor") if series.is_denoised else None
         with networks_kept_in(Path(self.inputs.cache, self.inputs.code)):
             fit = estimator.fit(
                 series.data(),

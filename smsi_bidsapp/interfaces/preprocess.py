@@ -20,6 +20,9 @@ from smsi_bidsapp.reports import preprocessing as figures
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.steps.base import Step, Workspace
 
+_KNOWN_NOISE = "σ of the input's noise"
+_UNKNOWN_NOISE = "The scatter that an earlier denoising left. The true σ is unknown, and higher"
+
 
 class _GatherInputs(TaskInputs):
     images = traits.List(File(exists=True), mandatory=True)
@@ -105,6 +108,7 @@ class WritePreprocessed(Task):
             "SkullStripped": False,
             "Steps": series.steps,
             "RicianFloor": series.magnitude,
+            "NoiseBeforeInput": series.earlier or "as acquired",
         }
         write_image(stem, data, grid, sidecar)
         write_gradients(stem, series.acquisition, grid.affine)
@@ -112,7 +116,8 @@ class WritePreprocessed(Task):
         sidecar = {"Description": f"Brain mask, {origin}", "Type": "Brain", "Sources": sources}
         write_image(self.delivered / f"{series.source}_desc-brain_mask", mask, grid, sidecar)
         sidecar = {
-            "Description": "σ of the input's noise",
+            "Description": _KNOWN_NOISE if series.is_sigma_known else _UNKNOWN_NOISE,
+            "SigmaKnown": series.is_sigma_known,
             "Units": "arbitrary",
             "Sources": sources,
         }

@@ -47,7 +47,9 @@ class Reference(Task):
             section.warnings += [flip_warning(verdict)] if verdict and verdict != "ok" else []
         white, floor = images["tissue"] == WHITE_MATTER, series.map("floor")
         measured = (white if white.any() else mask) & (floor > 0)
-        if measured.any():
+        if not series.is_sigma_known:
+            section.summary["SNR"] = "unknown, since σ is"
+        elif measured.any():
             some = tuple(index[:: 1 + measured.sum() // 5000] for index in np.nonzero(measured))
             ratios = np.median(np.nan_to_num(data[some]) / floor[some][:, None], axis=0)
             section.figures.append(snr_figure(series.acquisition, ratios))

@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 CHUNK_SIZE = 1024
 # A weighted signal this far above b0 is not diffusion data, and would overflow the fits.
 _LARGEST_RATIO = 1e3
+# Over S0: the error that denoising leaves in a mean over all volumes, however many they are.
+_DENOISED_MEAN_ERROR = 0.002
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,15 @@ class Voxels:
         Denoising takes little noise from those: they are the components that it keeps.
         """
         return sigma if chunk.original_sigma is None else np.fmax(chunk.original_sigma, sigma)
+
+    def believed_noise(self, chunk: Chunk, sigma: Array) -> Array:
+        """The σ/S0 at which a regression should take denoised data at its word.
+
+        At the original σ its estimates would drift to the prior as the SNR falls, though the data
+        hardly changes. At the σ that is left, it would trust denoising's own errors.
+        """
+        least = _DENOISED_MEAN_ERROR * np.sqrt(len(self.acquisition))
+        return np.asarray(np.clip(least, sigma, self.original_noise(chunk, sigma)))
 
     def scatter(self, chunk: Chunk, sigma: Array) -> Array:
         """The spread of the weighted measurements themselves, which a Rician floor narrows."""

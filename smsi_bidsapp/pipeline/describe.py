@@ -6,7 +6,7 @@ from smsi_bidsapp.pipeline.plan import ScanPlan, SubjectPlan
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.reports.citations import OPENING
 from smsi_bidsapp.reports.sections import Section
-from smsi_bidsapp.steps import STEP_OPTIONS
+from smsi_bidsapp.steps import STEPS
 from smsi_bidsapp.steps.base import NONE
 
 NO_DISTORTION_CORRECTION = (
@@ -39,7 +39,7 @@ def subject_lines(subject: SubjectPlan, *, in_full: bool) -> list[str]:
         if in_full or len(scan.runs) > 1:
             lines += [f"  from {r.path.name} ({len(r.gradients.kept)} volumes)" for r in scan.runs]
         if in_full:
-            methods = {option.name: NONE for option in STEP_OPTIONS}
+            methods = {step.option.name: NONE for step in STEPS}
             methods |= {step.name: step.method for step in plan.steps}
             regions = [atlas.name for atlas in plan.anatomy.atlases]
             if plan.anatomy.has_regions:

@@ -98,7 +98,7 @@ def _plan_subject(
     dataset, *derivatives = datasets
     try:
         scans, left_out = read_scans(images, dataset, derivatives, settings.b0_threshold)
-        plans = [_plan_scan(scan, dataset, planner.for_scan(scan), settings) for scan in scans]
+        plans = [_plan_scan(scan, datasets, planner.for_scan(scan), settings) for scan in scans]
     except UsageError:
         raise
     except SmsiError as error:
@@ -115,9 +115,12 @@ def _plan_subject(
     return SubjectPlan(label, plans)
 
 
-def _plan_scan(scan: Scan, dataset: Dataset, anatomy: AnatomyPlan, settings: Settings) -> ScanPlan:
-    recipe = settings.recipe
-    situation = Situation(scan, dataset, settings.preprocessed or dataset.is_derivative)
+def _plan_scan(
+    scan: Scan, datasets: list[Dataset], anatomy: AnatomyPlan, settings: Settings
+) -> ScanPlan:
+    recipe, (dataset, *derivatives) = settings.recipe, datasets
+    is_preprocessed = settings.preprocessed or dataset.is_derivative
+    situation = Situation(scan, dataset, tuple(derivatives), is_preprocessed, recipe.steps)
     steps, notes = _plan_steps(recipe, situation)
     estimators, skipped = {}, {}
     for name in recipe.models or ESTIMATORS:
@@ -169,7 +172,7 @@ def _plan_steps(recipe: Recipe, situation: Situation) -> tuple[tuple[Step, ...],
             steps.append(step.planned(method, situation))
             notes += steps[-1].notes
         except NotApplicableError as reason:
-            notes.append(str(reason))
+            notes += reason.args
     return tuple(steps), notes
 
 

@@ -33,7 +33,7 @@ class Recipe:
     models: tuple[str, ...] | None = None
     bootstrap: int = 0
     tractography: bool = False
-    steps: Mapping[str, str] = field(
+    steps: Mapping[str, Any] = field(
         default_factory=lambda: resolve_options("steps", STEP_OPTIONS, {})
     )
     options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)

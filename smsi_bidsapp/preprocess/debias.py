@@ -1,27 +1,28 @@
 """Removal of Rician bias. `sigma` is the σ that sets the floor; where it is 0 nothing changes."""
 
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chndtr, ndtri
 
+from smsi_bidsapp.core import channels, rician
 from smsi_bidsapp.core.acquisition import Acquisition
-from smsi_bidsapp.core.compiled import kernel
-from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.decomposition import Decomposition
+from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.core.parallel import for_each, ordered_map
-from smsi_bidsapp.core.rician import signal_given_mean
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.preprocess import gaussianise
 
-# All in units of σ.
-_CORRECTED_BELOW = 5.0
-_SIMILAR = np.sqrt(2.0)
-_STEPS = 32
-_BINS = int((_CORRECTED_BELOW + _SIMILAR) * _STEPS) + 2
+# With this many alike voxels, their mean and its smoothing over directions count equally.
+_ENOUGH_ALIKE = 30
+# Noise in Ŝ lowers the result more than it raises it. This, over √count, is added to Ŝ².
+_CONCAVITY = 0.3
+# From a slice with its neighbours, its index among them, and its σ, to the slice transformed.
+_SliceTransform = Callable[[Array, int, Array], Array]
 
 
 def debias_moments(
-    data: Array, sigma: ArrayLike, *, threads: int = 1, overwrite: bool = False
+    data: Array, sigma: ArrayLike, *, coils: int = 1, threads: int = 1, overwrite: bool = False
 ) -> Array:
     """Invert E[M] (Koay and Basser 2006). It suits denoised data, which is near its expectation.
 
@@ -31,6 +32,8 @@ def debias_moments(
         In any units.
     sigma : number or array (x, y, z)
         The σ that sets the floor, in the data's units; where it is 0 nothing changes.
+    coils : int
+        Channels whose squares were summed; 1 is Rician noise.
     threads : int
         Results do not depend on it.
     overwrite : bool
@@ -44,9 +47,10 @@ def debias_moments(
     result, sigmas = _prepared(data, sigma, overwrite)
 
     def correct(z: int) -> None:
-        result[:, :, z] = _invert_means(
-            np.array(result[:, :, z], order="C"), sigmas[:, :, z].copy()
-        )
+        known = sigmas[:, :, z] > 0
+        values, scale = result[:, :, z][known], sigmas[:, :, z][known][:, None]
+        corrected = scale * _true_signals(values / scale, coils)
+        result[:, :, z][known] = np.where(np.isfinite(values), corrected, values)
 
     for_each(correct, range(result.shape[2]), threads)
     return result
@@ -57,14 +61,15 @@ def debias_transform(
     acquisition: Acquisition,
     sigma: ArrayLike,
     *,
+    coils: int = 1,
+    paper: bool = False,
     threads: int = 1,
     overwrite: bool = False,
 ) -> Array:
     """Turn Rician noise into Gaussian noise of the same σ (Huynh et al. 2020, Sec. II-B5).
 
-    For each measurement below 5σ, similar ones in the same shell and the 3 × 3 × 3 block give
-    E[S²] and so Ŝ = √(E[S²] − 2σ²). The measurement's quantile in the Rician distribution about
-    Ŝ is then taken in the Gaussian one.
+    Each measurement's quantile in the Rician distribution about Ŝ is taken in the Gaussian one.
+    Ŝ comes from the mean of neighbours whose whole signal is alike, and from nearby directions.
 
     Parameters
     ----------
@@ -74,6 +79,11 @@ def debias_transform(
         One entry per volume.
     sigma : number or array (x, y, z)
         The σ that sets the floor, in the data's units; where it is 0 nothing changes.
+    coils : int
+        Channels whose squares were summed; 1 is Rician noise.
+    paper : bool
+        Take Ŝ as the paper does, from measurements of similar value, and only below 5σ. That
+        overcorrects: a true 1σ becomes 0.8σ.
     threads : int
         Results do not depend on it.
     overwrite : bool
@@ -87,22 +97,61 @@ def debias_transform(
     result, sigmas = _prepared(data, sigma, overwrite)
     if result.shape[3] != len(acquisition):
         raise DataError(f"the data has {result.shape[3]} volumes, not {len(acquisition)}.")
-    order = np.concatenate([group.volumes for group in acquisition.groups])
-    bounds = np.cumsum([0, *acquisition.group_counts])
-    table, depth = _gaussian_table(), result.shape[2]
+    if paper and coils != 1:
+        raise UsageError(
+            "the paper's transform is for Rician noise; leave out one of it and coils."
+        )
+    transform = _as_in_paper(acquisition) if paper else _from_alike_voxels(acquisition, coils)
+    depth = result.shape[2]
 
     def correct(z: int) -> Array:
-        block = np.ascontiguousarray(result[:, :, max(z - 1, 0) : z + 2][..., order])
-        return _transform_slice(block, min(z, 1), sigmas[:, :, z].copy(), bounds, table)
+        block = np.ascontiguousarray(result[:, :, max(z - 1, 0) : z + 2])
+        return transform(block, min(z, 1), sigmas[:, :, z].copy())
 
     # A slice is stored only once the next one, which reads it, is finished.
-    restore, waiting = np.argsort(order), None
+    waiting = None
     for z, corrected in enumerate(ordered_map(correct, range(depth), threads)):
         if waiting is not None:
             result[:, :, z - 1] = waiting
-        waiting = corrected[..., restore]
+        waiting = corrected
     result[:, :, depth - 1] = waiting
     return result
+
+
+def _from_alike_voxels(acquisition: Acquisition, coils: int) -> _SliceTransform:
+    decomposition, table = Decomposition(acquisition), gaussianise.gaussian_table(coils)
+    smoother = (decomposition.design @ decomposition.operator).T.astype(np.float32)
+
+    def transform(block: Array, centre: int, sigma: Array) -> Array:
+        result = block[:, :, centre].copy()
+        known = (sigma > 0) & np.isfinite(result).all(axis=2) & result.any(axis=2)
+        values, variance = result[known], np.zeros(sigma.shape)
+        # Magnitudes scatter less near the floor.
+        means = decomposition.means(values) / sigma[known, None]
+        factor = channels.variance_given_means(means, coils) @ acquisition.group_counts
+        variance[known] = sigma[known] ** 2 * factor / len(acquisition)
+        alike, counts = (part[known] for part in gaussianise.mean_of_alike(block, centre, variance))
+        # The fewer voxels are alike, the more the directions must serve instead.
+        alike += (alike @ smoother - alike) / (1 + ((counts[:, None] - 1) / _ENOUGH_ALIKE) ** 2)
+        signals = _true_signals(alike / sigma[known, None], coils)
+        signals = np.sqrt(signals**2 + _CONCAVITY / np.sqrt(counts[:, None]))
+        gaussianise.transform(values, signals, sigma[known], coils, table)
+        result[known] = values
+        return result
+
+    return transform
+
+
+def _as_in_paper(acquisition: Acquisition) -> _SliceTransform:
+    order = np.concatenate([group.volumes for group in acquisition.groups])
+    bounds, table = np.cumsum([0, *acquisition.group_counts]), gaussianise.gaussian_table(1)
+
+    def transform(block: Array, centre: int, sigma: Array) -> Array:
+        by_shell = np.ascontiguousarray(block[..., order])
+        result = gaussianise.transform_as_in_paper(by_shell, centre, sigma, bounds, table)
+        return result[..., np.argsort(order)]
+
+    return transform
 
 
 def _prepared(data: Array, sigma: ArrayLike, overwrite: bool) -> tuple[Array, Array]:
@@ -114,74 +163,7 @@ def _prepared(data: Array, sigma: ArrayLike, overwrite: bool) -> tuple[Array, Ar
     return result, np.broadcast_to(np.asarray(sigma, dtype=np.float64), data.shape[:3])
 
 
-@kernel
-def _invert_means(values: Array, sigma: Array) -> Array:
-    for x, y in np.ndindex(sigma.shape):
-        if sigma[x, y] > 0:
-            for volume in range(values.shape[2]):
-                if np.isfinite(values[x, y, volume]):
-                    ratio = values[x, y, volume] / sigma[x, y]
-                    values[x, y, volume] = sigma[x, y] * signal_given_mean(ratio)
-    return values
-
-
-@cache
-def _gaussian_table() -> Array:
-    """The transformed measurement, by true signal (rows) and measurement (columns)."""
-    signal, measured = np.ogrid[: _BINS + 1, : _BINS + 1]
-    # Interpolation and rounding make exact zeros, whose quantile would be −∞.
-    quantile = chndtr(np.maximum(measured / _STEPS, 0.15) ** 2, 2, (signal / _STEPS) ** 2)
-    return signal / _STEPS + ndtri(np.clip(quantile, 1e-9, 1 - 1e-9))
-
-
-@kernel
-def _transform_slice(block: Array, centre: int, sigma: Array, bounds: Array, table: Array) -> Array:
-    result = block[:, :, centre].copy()
-    counts, powers = np.empty(_BINS + 1), np.empty(_BINS + 1)
-    for x, y in np.ndindex(sigma.shape):
-        scale, own = sigma[x, y], result[x, y]
-        if not scale > 0 or not own.any():
-            continue
-        for group in range(len(bounds) - 1):
-            first, last = bounds[group], bounds[group + 1]
-            if not own[first:last].min() < _CORRECTED_BELOW * scale:
-                continue
-            _accumulate(block, x, y, first, last, float(1 / scale), counts, powers)
-            for volume in range(first, last):
-                measured = max(own[volume] / scale, 0.0)
-                if measured < _CORRECTED_BELOW:
-                    low = int(max(measured - _SIMILAR, 0.0) * _STEPS + 0.5)
-                    high = int((measured + _SIMILAR) * _STEPS + 0.5)
-                    power = (powers[high] - powers[low]) / max(counts[high] - counts[low], 1.0)
-                    own[volume] = scale * _lookup(table, np.sqrt(max(power - 2, 0.0)), measured)
-    return result
-
-
-@kernel
-def _accumulate(
-    block: Array, x: int, y: int, first: int, last: int, inverse_sigma: float,
-    counts: Array, powers: Array,
-) -> None:  # fmt: skip
-    """Cumulative histograms of a neighbourhood, so that any window's E[S²] is a difference."""
-    counts[:], powers[:] = 0, 0
-    for i in range(max(x - 1, 0), min(x + 2, block.shape[0])):
-        for j in range(max(y - 1, 0), min(y + 2, block.shape[1])):
-            for k in range(block.shape[2]):
-                for volume in range(first, last):
-                    value = block[i, j, k, volume] * inverse_sigma
-                    if 0 < value < (_BINS - 1) / _STEPS:
-                        index = int(value * _STEPS) + 1
-                        counts[index] += 1
-                        powers[index] += value * value
-    for index in range(_BINS):
-        counts[index + 1] += counts[index]
-        powers[index + 1] += powers[index]
-
-
-@kernel
-def _lookup(table: Array, signal: float, measured: float) -> float:
-    row, column = int(signal * _STEPS), int(measured * _STEPS)
-    down, across = signal * _STEPS - row, measured * _STEPS - column
-    upper = table[row, column] + across * (table[row, column + 1] - table[row, column])
-    lower = table[row + 1, column] + across * (table[row + 1, column + 1] - table[row + 1, column])
-    return upper + down * (lower - upper)
+def _true_signals(means: Array, coils: int) -> Array:
+    if coils == 1:
+        return rician.signals_given_means(means)
+    return channels.signals_given_means(means, coils)

@@ -88,6 +88,24 @@ def mppca(
     return Denoised(result, maps[..., 0], maps[..., 1], maps[..., 2])
 
 
+def mppca_interleaved(
+    data: Array, mask: Array, spacing: int, slice_axis: int, *, threads: int = 1
+) -> Denoised:
+    """`mppca`, in place, on each lattice of voxels that lie `spacing` apart within a slice.
+
+    After zero-filling, neighbours share their noise, and MP-PCA would keep it as signal.
+    """
+    if spacing == 1:
+        return mppca(data, mask, threads=threads, overwrite=True)
+    strides = [1 if axis == slice_axis else spacing for axis in range(3)]
+    sigma, left, rank = np.zeros((3, *mask.shape), dtype=np.float32)
+    for offsets in np.ndindex(*strides):
+        lattice = tuple(slice(first, None, n) for first, n in zip(offsets, strides, strict=True))
+        part = mppca(data[lattice], mask[lattice], threads=threads, overwrite=True)
+        sigma[lattice], left[lattice], rank[lattice] = part.sigma, part.sigma_left, part.rank
+    return Denoised(data, sigma, left, rank)
+
+
 def _starts(length: int, size: int) -> list[int]:
     return sorted({*range(0, length - size, (size + 1) // 2), length - size})
 

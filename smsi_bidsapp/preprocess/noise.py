@@ -5,11 +5,14 @@ from scipy.ndimage import uniform_filter
 from scipy.special import i0e, i1e
 
 from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.channels import variance_given_means
 from smsi_bidsapp.core.decomposition import Decomposition
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.rician import mean_variance_factor
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.voxels import Voxels
+
+_PATCH = 5
 
 
 def sigma_from_b0(data: Array, acquisition: Acquisition, mask: Array | None = None) -> Array:
@@ -74,7 +77,7 @@ def sigma_from_residuals(
     return sigma
 
 
-def floor_sigma(denoised: Array, scatter: Array) -> Array:
+def floor_sigma(denoised: Array, scatter: Array, *, coils: int = 1) -> Array:
     """σ from the scatter of magnitudes, which is σ√ξ (Koay and Basser 2006).
 
     Parameters
@@ -83,25 +86,33 @@ def floor_sigma(denoised: Array, scatter: Array) -> Array:
         The expected magnitudes, as `mppca` gives them.
     scatter : array (x, y, z)
         The `sigma` of `mppca`, in the data's units.
+    coils : int
+        Channels whose squares were summed; 1 is Rician noise.
 
     Returns
     -------
     float32 array (x, y, z)
         The σ of the complex signal, in the data's units; 0 where `scatter` is.
     """
-    sigma = np.array(scatter, dtype=np.float32)
-    for z in range(denoised.shape[2]):
-        known = scatter[:, :, z] > 0
-        expected, spread = denoised[:, :, z][known], scatter[:, :, z][known].astype(np.float64)
-        estimate = spread
-        for _ in range(5):
-            estimate = spread / np.sqrt(mean_variance_factor(expected, estimate))
-        sigma[:, :, z][known] = estimate
+    sigma, known = np.array(scatter, dtype=np.float32), scatter > 0
+    factors = np.ones(scatter.shape)
+    # With many channels most of the signal is floor, and each round gains less.
+    for _ in range(4 if coils == 1 else 10):
+        for z in range(denoised.shape[2]):
+            here = known[:, :, z]
+            expected, level = denoised[:, :, z][here], sigma[:, :, z][here].astype(np.float64)
+            if coils == 1:
+                factors[:, :, z][here] = mean_variance_factor(expected, level)
+            else:
+                variances = variance_given_means(expected / level[:, None], coils)
+                factors[:, :, z][here] = np.nan_to_num(variances, nan=1).mean(axis=1)
+        # The scatter is that of a whole patch, so ξ must be too.
+        sigma[known] = scatter[known] / np.sqrt(_pooled(factors[known], known, _PATCH))
     return sigma
 
 
-def _pooled(values: Array, valid: Array) -> Array:
+def _pooled(values: Array, valid: Array, size: int = 3) -> Array:
     image = np.zeros(valid.shape)
     image[valid] = values
-    total, count = (uniform_filter(x, 3, mode="constant") for x in (image, valid.astype(float)))
+    total, count = (uniform_filter(x, size, mode="constant") for x in (image, valid.astype(float)))
     return np.maximum(total[valid] / count[valid], 0)

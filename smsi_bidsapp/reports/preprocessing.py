@@ -50,12 +50,6 @@ def mask_figure(b0: Array, mask: Array, grid: Grid, origin: str) -> Figure:
     return Slices(mask, grid, whole_field=True).outlines(b0, mask, "Brain mask", caption)
 
 
-def noise_figure(sigma: Array, mask: Array, slices: Slices) -> Figure:
-    top = 2 * float(np.median(sigma[mask]))
-    caption = "σ of the complex signal, which sets the Rician floor."
-    return slices.scalar(sigma, "Noise", caption, (0, top), "image units")
-
-
 def residual_figures(residual: Array, b: float, mask: Array, slices: Slices) -> list[Figure]:
     """`residual` is what denoising removed from one volume, over σ."""
     caption = f"What denoising removed from one volume at b = {b:.0f}. It should show no anatomy."

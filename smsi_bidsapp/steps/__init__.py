@@ -8,13 +8,15 @@ from smsi_bidsapp.steps.debias import Debias
 from smsi_bidsapp.steps.denoise import Denoise
 from smsi_bidsapp.steps.motion import Motion
 from smsi_bidsapp.steps.noise import Noise
+from smsi_bidsapp.steps.phase import Phase
 from smsi_bidsapp.steps.unring import Unring
 
 STEPS: tuple[type[Step], ...] = (
+    Phase,
     Denoise,
     Noise,
     Debias,
     Unring,
     Motion,
 )
-STEP_OPTIONS = tuple(step.option for step in STEPS)
+STEP_OPTIONS = tuple(option for step in STEPS for option in (step.option, *step.more_options))

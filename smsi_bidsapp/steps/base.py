@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.io.inputs.datasets import Dataset
@@ -50,15 +50,17 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True)
 class Situation:
-    """What is known of a scan before its voxels are read."""
+    """What is known of a scan before its voxels are read. `asked` has every step's options."""
 
     scan: Scan
     dataset: Dataset
+    derivatives: tuple[Dataset, ...]
     is_preprocessed: bool
+    asked: Mapping[str, Any]
 
 
 class NotApplicableError(Exception):
-    """The step cannot run on this scan. The message tells the user why."""
+    """The step cannot run on this scan. The message, if there is one, tells the user why."""
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,12 @@ class Outcome(NamedTuple):
 class Step(ABC):
     """A step as planned for one scan. Its fields are its settings, and enter its node's hash.
 
-    `option` names the step and its choices. A correction is left out for preprocessed data.
+    `option` names the step and its choices, and each of `more_options` is a flag too. A correction
+    is left out for preprocessed data.
     """
 
     option: ClassVar[Option]
+    more_options: ClassVar[tuple[Option, ...]] = ()
     applies: ClassVar[str]
     sentences: ClassVar[Mapping[str, str]]
     is_correction: ClassVar[bool] = False

@@ -1,8 +1,9 @@
 """Removal of Rician bias."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
+from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.models.declaration import Option
 from smsi_bidsapp.preprocess import debias_moments, debias_transform
@@ -11,6 +12,7 @@ from smsi_bidsapp.steps.base import (
     NONE,
     Cost,
     Outcome,
+    Situation,
     Size,
     Step,
     Workspace,
@@ -22,30 +24,52 @@ class Debias(Step):
     option = Option(
         "debias",
         "auto",
-        "Removal of Rician bias. auto: moments after denoising, else transform, and nothing if "
-        "the data has no noise floor",
-        choices=("auto", "transform", "moments", NONE),
+        "Removal of the noise floor's bias. auto: moments after denoising, else transform, and "
+        "nothing if the data has no floor. paper: the transform as Huynh et al. give it, which "
+        "overcorrects",
+        choices=("auto", "transform", "paper", "moments", NONE),
     )
-    applies = "To raw and to preprocessed data."
+    applies = "To raw and to preprocessed data, if its σ is known and the phase was not used."
     sentences: ClassVar = {
         "moments": "Rician bias was removed by the method of moments [@koay2006].",
-        "transform": "Rician noise was transformed into Gaussian noise [@huynh2020].",
+        "transform": "Rician noise was transformed into Gaussian noise [@huynh2020], with the "
+        "true signal estimated from alike neighbours.",
+        "paper": "Rician noise was transformed into Gaussian noise [@huynh2020].",
     }
 
+    coils: int = 1
+
+    @classmethod
+    def planned(cls, method: str, situation: Situation) -> Self:
+        if method == "paper" and situation.asked["coils"] > 1:
+            raise UsageError("--debias paper is for Rician noise; with --coils, use transform.")
+        return cls(method, situation.asked["coils"])
+
     def cost(self, size: Size) -> Cost:
-        return Cost(1e-7 * size.measurements, size.whole_gb)
+        return Cost(1.5e-7 * size.measurements, size.whole_gb)
 
     def apply(self, series: Series, workspace: Workspace) -> Outcome:
-        method, threads = self.method, workspace.threads
-        if method == "auto" and not series.magnitude:
-            summary = {"Rician bias": "left alone: the data has no floor"}
-            return Outcome(series, Section("Debiasing", summary=summary))
-        if method == "auto":
-            method = "moments" if "denoise" in series.steps else "transform"
-        data, floor = series.data(writable=True), series.map("floor")
+        method, section = self.method, Section("Debiasing")
+        if "phase" in series.steps or (method == "auto" and not series.magnitude):
+            section.summary["Rician bias"] = "left alone: the data has no floor"
+            return Outcome(series, section)
+        if not series.is_sigma_known:
+            section.summary["Rician bias"] = "not removed, since σ is unknown"
+            return Outcome(series, section)
+        # The transform needs the noise that denoising by others has taken away.
+        if method == "auto" or series.earlier:
+            method = "moments" if series.is_denoised else "transform"
+        data, floor, threads = series.data(writable=True), series.map("floor"), workspace.threads
         if method == "moments":
-            debias_moments(data, floor, threads=threads, overwrite=True)
+            debias_moments(data, floor, coils=self.coils, threads=threads, overwrite=True)
         else:
-            debias_transform(data, series.acquisition, floor, threads=threads, overwrite=True)
+            debias_transform(
+                data, series.acquisition, floor,
+                coils=self.coils, paper=method == "paper", threads=threads, overwrite=True,
+            )  # fmt: skip
+        if self.coils > 1:
+            section.methods.append(
+                f"The noise was taken as a sum of squares of {self.coils} channels."
+            )
         series = series.after(self.name, method, magnitude=False)
-        return Outcome(series.with_images(workspace.folder, dwi=data), Section("Debiasing"), method)
+        return Outcome(series.with_images(workspace.folder, dwi=data), section, method)

@@ -1,13 +1,13 @@
 """Denoising."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.models.declaration import Option
-from smsi_bidsapp.preprocess import mppca
+from smsi_bidsapp.preprocess.denoise import mppca_interleaved
 from smsi_bidsapp.reports.preprocessing import residual_figures
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
@@ -15,10 +15,12 @@ from smsi_bidsapp.steps.base import (
     NONE,
     Cost,
     Outcome,
+    Situation,
     Size,
     Step,
     Workspace,
 )
+from smsi_bidsapp.steps.history import Provenance
 
 
 def mppca_cost(size: Size) -> Cost:
@@ -30,20 +32,37 @@ class Denoise(Step):
     """Leaves `scatter`, the noise that it found, and `noisy`, the data as it was."""
 
     option = Option("denoise", "mppca", "Denoising", choices=("mppca", NONE))
-    applies = "To raw data."
+    applies = "To raw data, unless it turns out to be denoised already."
     sentences: ClassVar = {
-        "mppca": "Images were denoised by MP-PCA on overlapping patches [@veraart2016]."
+        "mppca": "Images were denoised by MP-PCA on overlapping patches [@veraart2016].",
+        "interleaved": "Images, which had been zero-filled, were denoised by MP-PCA "
+        "[@veraart2016] on interleaved lattices of voxels with independent noise.",
     }
     is_correction = True
+
+    provenance: Provenance
+
+    @classmethod
+    def planned(cls, method: str, situation: Situation) -> Self:
+        return cls(method, Provenance.of(situation))
 
     def cost(self, size: Size) -> Cost:
         return mppca_cost(size)
 
     def apply(self, series: Series, workspace: Workspace) -> Outcome:
+        history = self.provenance.history(series)
+        if history.earlier:
+            return Outcome(series, Section("Denoising"))
         data, mask, bvals = series.data(writable=True), series.mask(), series.acquisition.bvals
         shown = int(np.argmax(bvals))
         before = data[..., shown].copy()
-        result = mppca(data, series.surroundings(), threads=workspace.threads, overwrite=True)
+        result = mppca_interleaved(
+            data,
+            series.surroundings(),
+            history.spacing,
+            series.slice_axis,
+            threads=workspace.threads,
+        )
         removed = (before - data[..., shown]) / np.where(result.sigma > 0, result.sigma, np.nan)
         figures = residual_figures(removed, bvals[shown], mask, Slices(mask, series.grid))
         series = series.after(
@@ -51,4 +70,5 @@ class Denoise(Step):
         )
         images = {"dwi": data, "scatter": result.sigma, "sigma": result.sigma_left}
         section = Section("Denoising", figures=figures)
-        return Outcome(series.with_images(workspace.folder, **images), section, self.method)
+        done = "interleaved" if history.spacing > 1 else self.method
+        return Outcome(series.with_images(workspace.folder, **images), section, done)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 from scipy.ndimage import gaussian_filter
 
+from benchmarks import noisy_head
 from benchmarks.scans import read, write_scan
 from benchmarks.timing import mrtrix
 from smsi_bidsapp.preprocess import (
@@ -13,6 +14,7 @@ from smsi_bidsapp.preprocess import (
     sigma_from_b0,
 )
 from smsi_bidsapp.preprocess.noise import sigma_from_residuals
+from smsi_bidsapp.preprocess.phase import radians_per_unit
 from smsi_bidsapp.simulate import add_noise, brain_phantom, protocol
 from tests.helpers import rmse
 
@@ -79,14 +81,48 @@ def test_moments_invert_the_rician_mean():
     )
 
 
-def test_transform_removes_most_of_the_floor_and_leaves_strong_signal():
+def test_the_papers_transform_removes_most_of_the_floor_and_leaves_strong_signal():
     noisy, clean = phantoms((22, 26, 19), snr=10)
-    result = debias_transform(noisy.data, ACQUISITION, noisy.sigma)
+    result = debias_transform(noisy.data, ACQUISITION, noisy.sigma, paper=True)
     weak = noisy.mask[..., None] & (clean.data < 2 * noisy.sigma)
     assert abs(np.mean((result - clean.data)[weak])) < 0.4 * np.mean(
         (noisy.data - clean.data)[weak]
     )
     strong = noisy.data > 5.01 * noisy.sigma
     np.testing.assert_array_equal(result[strong], noisy.data[strong])
-    threaded = debias_transform(noisy.data, ACQUISITION, noisy.sigma, threads=3)
+
+
+@pytest.mark.parametrize("snr", [10, 20])
+def test_transform_is_unbiased_from_one_sigma_up(snr, rng):
+    head = noisy_head.head((30, 32, 10))
+    sigma = head.sigma(snr)
+    noisy, truth = noisy_head.rician(head.clean, sigma, rng), head.clean / sigma[..., None]
+    result = debias_transform(noisy, noisy_head.ACQUISITION, sigma)
+    errors = result / sigma[..., None] - truth
+    for level in (1, 1.5, 2, 3, 5):
+        assert errors[np.abs(truth - level) < 0.15].mean() == pytest.approx(0, abs=0.05), level
+    threaded = debias_transform(noisy, noisy_head.ACQUISITION, sigma, threads=3)
     np.testing.assert_array_equal(threaded, result)
+
+
+@pytest.mark.parametrize("coils", [2, 8, 64])
+def test_sums_of_squares_are_inverted(coils, rng):
+    truth = np.array([1.0, 3, 6, 60])
+    draws = np.sqrt(rng.noncentral_chisquare(2 * coils, truth**2, (400_000, 4)))
+    means = draws.mean(axis=0).reshape(1, 1, 1, -1)
+    assert debias_moments(5 * means, 5.0, coils=coils).ravel() == pytest.approx(5 * truth, abs=0.2)
+    scatter = np.full((1, 1, 1), 5 * np.sqrt(draws.var(axis=0).mean()))
+    assert floor_sigma(5 * means, scatter, coils=coils).item() == pytest.approx(5, rel=0.01)
+    noisy = np.sqrt(rng.noncentral_chisquare(2 * coils, 25, (8, 8, 8, len(ACQUISITION))))
+    assert debias_transform(noisy, ACQUISITION, 1.0, coils=coils).mean() == pytest.approx(
+        5, abs=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("limits", "turn"),
+    [((-3.14, 3.14), 2 * np.pi), ((0, 6.28), 2 * np.pi), ((-4096, 4094), 8192), ((0, 4095), 4096),
+     ((-3141, 3142), 6283), ((-180, 180), 360)],
+)  # fmt: skip
+def test_units_of_phase(limits, turn):
+    assert radians_per_unit(*limits) * turn == pytest.approx(2 * np.pi)

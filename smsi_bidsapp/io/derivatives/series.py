@@ -34,6 +34,8 @@ class Series:
 
     dwi: the data. mask: the brain. floor: the σ that sets the Rician floor. sigma: the noise
     now in the data. `magnitude` says whether the floor is still there, and is None if unknown.
+    `earlier` is what was done to the noise before we got it: "denoised", "smoothed" or nothing.
+    Where σ cannot be known, floor holds only the scatter.
     """
 
     source: str
@@ -44,6 +46,8 @@ class Series:
     phase_axis: int | None
     magnitude: bool | None
     supplied_mask: str = ""
+    earlier: str = ""
+    is_sigma_known: bool = True
     snr: float | None = None
     steps: dict[str, str] = field(default_factory=dict)
     images: dict[str, str] = field(default_factory=dict)
@@ -77,6 +81,11 @@ class Series:
     def noisy_data(self) -> Array:
         """The data as it was before our denoising, if there was any."""
         return Image(self.images.get("noisy", self.images["dwi"])).read()
+
+    @property
+    def is_denoised(self) -> bool:
+        """By us or by others: the data scatters much less than its σ."""
+        return "denoise" in self.steps or bool(self.earlier)
 
     def mask(self) -> Array:
         return self.map("mask") > 0

@@ -70,6 +70,15 @@ def find_mask(
     return None
 
 
+def find_noise_map(datasets: Iterable[Dataset], entities: Entities) -> Path | None:
+    """The most specific `desc-noise` map that applies to a scan."""
+    for dataset in datasets:
+        paths = dataset.files(entities, "dwi", "*_desc-noise_dwimap.nii*")
+        if fitting := [path for path in paths if applies_to(split_name(path)[0], entities)]:
+            return max(fitting, key=lambda path: len(split_name(path)[0]))
+    return None
+
+
 def find_confounds(dataset: Dataset, entities: Entities) -> Path | None:
     """The table of motion that a preprocessing pipeline wrote beside a scan."""
     paths = dataset.files(entities, "dwi", "*confounds*.tsv") if dataset.is_derivative else []

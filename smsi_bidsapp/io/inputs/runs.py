@@ -30,6 +30,7 @@ class Run:
     gradients: Gradients
     metadata: dict[str, Any]
     slice_axis: int
+    phase: Path | None = None
 
     @property
     def echo_time(self) -> float | None:
@@ -65,7 +66,8 @@ def read_run(path: Path, dataset: Dataset, b0_threshold: float) -> Run:
     gradients = load_gradients(image, files, metadata, b0_threshold, dataset.generator == "qsiprep")
     if gradients.bvals.max() < b0_threshold and not gradients.in_other_units:
         raise NotDiffusionError("it has only b0 volumes")
-    return Run(path, entities, image.grid, gradients, metadata, _slice_axis(image, metadata))
+    slice_axis = _slice_axis(image, metadata)
+    return Run(path, entities, image.grid, gradients, metadata, slice_axis, _phase_beside(path))
 
 
 def load_gradients(
@@ -102,6 +104,13 @@ def load_gradients(
         to_world=image_axes(image.grid.affine, bids_sign=not from_qsiprep),
         volumes=image.volumes,
     )
+
+
+def _phase_beside(path: Path) -> Path | None:
+    own = split_name(path)[0]
+    wanted = own | {"part": "phase"}
+    found = (p for p in path.parent.glob("*_part-phase*_dwi.nii*") if split_name(p)[0] == wanted)
+    return min(found, default=None) if own.get("part", "mag") == "mag" else None
 
 
 def _slice_axis(image: Image, metadata: dict[str, Any]) -> int:

@@ -161,8 +161,12 @@ class SMI(Estimator):
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = voxels.decomposition(chunk.signal), voxels.noise(chunk)
             doubt = voxels.original_noise(chunk, sigma)
-            means, spreads = regression(chunk.signal if is_cubic else coefficients, doubt)
-            spreads *= np.where(doubt > 1.01 * sigma, _DENOISING_ERROR, 1)[:, None]
+            measured = chunk.signal if is_cubic else coefficients
+            means, spreads = regression(measured, voxels.believed_noise(chunk, sigma))
+            if chunk.original_sigma is not None:
+                # The error is judged by what the data could tell before denoising.
+                cautious, spreads = regression(measured, doubt)
+                spreads = np.hypot(_DENOISING_ERROR * spreads, means - cautious)
             inside = np.clip(means, 0, prior.upper)
             values = {
                 **atypical.with_flag(atypicality(coefficients, doubt)),

@@ -11,7 +11,10 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.learning import BLOCK_SIZE, Draws, LearnedPosterior, Training
 from smsi_bidsapp.models.smi.prior import Prior, Signals
 
-SNR_RANGE = (3.0, 400.0)
+SNR_RANGE = (3.0, 150.0)
+# Tissue departs from the model by more than the noise at a higher SNR than this. Believing such
+# data fully would only make the estimates drift with SNR.
+_HIGHEST_BELIEVED_SNR = 60.0
 TRAINING = Training(4, SNR_RANGE, blocks=200, networks=2, steps=600, floor_doubt=0.2)
 # This share of the draws is mostly or wholly fluid. Else CSF would get white matter's mean.
 FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
@@ -58,7 +61,9 @@ class NetworkRegression:
 
     def __call__(self, coefficients: Array, sigma: Array) -> tuple[Array, Array]:
         results = np.zeros((2, len(sigma), len(self._upper)))
-        results[..., self._learned] = self._posterior(coefficients, sigma)
+        results[..., self._learned] = self._posterior(
+            coefficients, np.maximum(sigma, 1 / _HIGHEST_BELIEVED_SNR)
+        )
         means, spreads = results * self._upper
         return means, spreads
 

@@ -194,8 +194,7 @@ class SMSI(Estimator):
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = decomposition(chunk.signal), voxels.noise(chunk)
             means = coefficients[:, : decomposition.group_count]
-            doubt = voxels.original_noise(chunk, sigma)
-            spectra = solver(coefficients, doubt, gammas)
+            spectra = solver(coefficients, voxels.believed_noise(chunk, sigma), gammas)
             fractions = spectra.fractions
             indices = atoms.indices(fractions, tau)
             # Isotropic atoms add nothing to a variance over directions, so OCI† is OCI.
@@ -203,13 +202,20 @@ class SMSI(Estimator):
             coherence = anisotropy.oci(variance, chunk.signal, means, voxels.scatter(chunk, sigma))
             undefined = np.where(np.isnan(indices["vic"]), np.nan, 0)
             fibres = fractions * atoms.anisotropic
+            if regression and spectra.totals:
+                doubt = voxels.original_noise(chunk, sigma)
+                totals = spectra.totals
+                cautious = (
+                    totals if chunk.original_sigma is None else regression(coefficients, doubt)
+                )
+                indices |= _spreads(totals, cautious, undefined)
+                indices |= with_flag(regression.atypicality(coefficients, doubt))
             return {
                 **indices,
                 "mai": anisotropy.mai(variance, fractions, atoms.axial),
                 "maiide": anisotropy.mai(variance, fibres, atoms.axial) + undefined,
                 "oci": coherence + undefined,
                 "ociide": coherence + undefined,
-                **_trust(spectra.totals, regression, coefficients, doubt, undefined),
                 "di": spectra.degeneracy,
                 "nrmse": relative_error(means[:, 1:], spectra.means[:, 1:]),
                 "means": spectra.means,
@@ -242,25 +248,17 @@ class SMSI(Estimator):
             tau = estimate_tau(voxels, callosum, self.options["free_water"])
         both = voxels.read(np.concatenate([callosum.rows, ventricles.rows]))
         coefficients = voxels.decomposition(both.signal)
-        sigma = voxels.original_noise(both, voxels.noise(both))
+        sigma = voxels.believed_noise(both, voxels.noise(both))
         return tau, select_gammas(solver, coefficients, sigma, gammas)
 
     def _predict(self, values: Values) -> Array:
         return self._on_all_volumes(values["means"][:, self._used.group_of_volume])
 
 
-def _trust(
-    totals: Totals | None,
-    regression: TotalsRegression | None,
-    coefficients: Array,
-    sigma: Array,
-    undefined: Array,
-) -> Values:
-    """The maps that say how far to trust the others. The paper's start has no prior for them."""
-    if totals is None or regression is None:
-        return {}
+def _spreads(totals: Totals, cautious: Totals, undefined: Array) -> Values:
+    """The errors of `totals`, judged by what the data could tell before any denoising."""
+    share_sd = np.hypot(cautious.stick_share_sd, totals.stick_share - cautious.stick_share)
     return {
-        "visosd": totals.anisotropic_sd,
-        "vicsd": totals.stick_share_sd + undefined,
-        **with_flag(regression.atypicality(coefficients, sigma)),
+        "visosd": np.hypot(cautious.anisotropic_sd, totals.anisotropic - cautious.anisotropic),
+        "vicsd": share_sd + undefined,
     }
