@@ -29,6 +29,7 @@ class Provenance:
     is_preprocessed: bool = False
     says_denoised: bool = False
     spacing: int = 1
+    says_debiased: bool = False
 
     @classmethod
     def of(cls, situation: Situation) -> Self:
@@ -48,7 +49,8 @@ class Provenance:
         says_denoised = situation.dataset.generator == "qsiprep" or any(
             "denois" in word.lower() for word in words
         )
-        return cls(situation.is_preprocessed, says_denoised, spacing)
+        says_debiased = run.metadata.get("RicianFloor") is False
+        return cls(situation.is_preprocessed, says_denoised, spacing, says_debiased)
 
     def history(self, series: Series) -> History:
         """Provenance alone never makes data denoised: it only lowers the evidence needed."""

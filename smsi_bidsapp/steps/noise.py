@@ -117,8 +117,9 @@ class Noise(Step):
         excess = 0.0 if shown is None else _median_ratio(shown, scatter, mask)
         if series.magnitude is None:
             # Splines leave some negatives in magnitude data, but its floor still shows.
-            has_floor = excess > _SOME_FLOOR or has_rician_floor(
-                series.noisy_data(), series.acquisition, mask
+            has_floor = not self.provenance.says_debiased and (
+                excess > _SOME_FLOOR
+                or has_rician_floor(series.noisy_data(), series.acquisition, mask)
             )
             series = replace(series, magnitude=has_floor)
         section = Section("Noise")

@@ -176,3 +176,11 @@ def test_denoising_real_scans_elsewhere_does_no_harm(tmp_path, stem):
     (fa, md, _), _ = real_scan_change(tmp_path, stem)
     assert [fa, md] == pytest.approx([1, 1], abs=0.015)
     assert not noise_warnings(tmp_path / "raw-out", "01")
+
+
+def test_our_own_output_is_not_debiased_twice(tmp_path, rng):
+    first = run_dti(tmp_path, {10: noisy_head.rician(HEAD.clean, HEAD.sigma(10), rng)})
+    run_participants(first, tmp_path / "again", "--models", "dti")
+    assert steps(first, 10)["debias"] == "moments"
+    assert not steps(tmp_path / "again", 10)
+    assert not noise_warnings(tmp_path / "again", 10)
