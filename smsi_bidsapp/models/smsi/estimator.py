@@ -76,7 +76,8 @@ class SMSI(Estimator):
     )
     caveat = (
         "Fibres spread evenly over all directions read as isotropic, so some of grey matter's "
-        "neurites count towards v_iso; v_fw is free of that. In one voxel at SNR 20 the data fixes "
+        "neurites count towards v_iso, and more of them at low SNR: compare it there only between "
+        "scans of like SNR. v_fw is free of that. In one voxel at SNR 20 the data fixes "
         "v_ic only to about 0.12, and to 0.2 where half of it is isotropic; anything tighter comes "
         "from the prior. In fluid, v_ic and the † indices mean nothing."
     )
