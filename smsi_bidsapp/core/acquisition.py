@@ -23,22 +23,27 @@ _NORM_TOLERANCE = 0.05
 _SHAPE_TOLERANCE = 0.05
 # In s/mm². No scan reaches this, so larger b-values must be in s/m².
 _LARGEST_B = 1e6
+# In seconds. Sidecars round the echo time, and over 0.5 ms tissue loses under 1% of its signal.
+_ECHO_TOLERANCE = 5e-4
+# In seconds. No tissue has signal left at this echo time, so longer ones must be in milliseconds.
+_LONGEST_ECHO = 1.0
 _SHAPE_NAMES = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
 
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """Volumes that share a b-value and a b-tensor shape.
+    """Volumes that share a b-value, a b-tensor shape and an echo time.
 
     `b` is their mean b-value and `spread` is their highest minus their lowest, both in s/mm².
     `shape` is bΔ: 1 linear, 0 spherical, −0.5 planar. `volumes` holds their indices in the scan, in
-    rising order.
+    rising order. `echo_time` is in seconds, and is None unless the scan has several.
     """
 
     b: float
     shape: float
     volumes: Array
     spread: float
+    echo_time: float | None = None
 
     @property
     def count(self) -> int:
@@ -67,7 +72,8 @@ class Shell:
 
     def __str__(self) -> str:
         encoding = "" if self.is_linear else f" ({self.encoding})"
-        return f"{self.count} at b = {self.b:.0f}{encoding}"
+        echo = "" if self.echo_time is None else f" and TE = {1000 * self.echo_time:.4g} ms"
+        return f"{self.count} at b = {self.b:.0f}{encoding}{echo}"
 
 
 class Acquisition:
@@ -84,6 +90,8 @@ class Acquisition:
         bΔ, unitless: 1 linear (the default), 0 spherical, −0.5 planar.
     b0_threshold : float
         In s/mm². Volumes below it count as unweighted.
+    echo_times : array (volumes,), optional
+        In seconds. They matter only if they differ between volumes.
     """
 
     def __init__(
@@ -93,6 +101,7 @@ class Acquisition:
         bshapes: ArrayLike | None = None,
         *,
         b0_threshold: float = DEFAULT_B0_THRESHOLD,
+        echo_times: ArrayLike | None = None,
     ) -> None:
         self.b0_threshold = float(b0_threshold)
         self.bvals = _checked_bvals(bvals)
@@ -106,6 +115,7 @@ class Acquisition:
         self.bshapes = _checked_shapes(bshapes, len(self.bvals))
         needs_vector = ~self.is_b0 & ~is_spherical(self.bshapes)
         self.bvecs = _checked_vectors(bvecs, needs_vector)
+        self.echo_times = _checked_echo_times(echo_times, len(self.bvals))
         for array in (self.bvals, self.bvecs, self.bshapes, self.is_b0):
             array.flags.writeable = False
 
@@ -139,7 +149,7 @@ class Acquisition:
         return f"Acquisition({self})"
 
     def __str__(self) -> str:
-        return ", ".join([f"{self.b0.count} b0", *map(str, self.shells)])
+        return ", ".join([f"{self.is_b0.sum()} b0", *map(str, self.shells)])
 
     def subset(self, volumes: ArrayLike) -> "Acquisition":
         """The acquisition of some volumes.
@@ -156,29 +166,50 @@ class Acquisition:
         """
         keep = np.asarray(volumes)
         return Acquisition(
-            self.bvals[keep], self.bvecs[keep], self.bshapes[keep], b0_threshold=self.b0_threshold
+            self.bvals[keep],
+            self.bvecs[keep],
+            self.bshapes[keep],
+            b0_threshold=self.b0_threshold,
+            echo_times=None if self.echo_times is None else self.echo_times[keep],
         )
 
     @cached_property
+    def echoes(self) -> tuple[Array, ...]:
+        """The indices of the volumes at each echo time, from the shortest to the longest."""
+        volumes = np.arange(len(self))
+        if self.echo_times is None:
+            return (volumes,)
+        gaps = np.full(len(self), _ECHO_TOLERANCE)
+        return tuple(map(np.sort, _clusters(volumes, self.echo_times, gaps)))
+
+    @cached_property
+    def b0_groups(self) -> tuple[Shell, ...]:
+        """The unweighted volumes of each echo time that has some, from the shortest echo time."""
+        unweighted = (echo[self.is_b0[echo]] for echo in self.echoes)
+        return tuple(self._shell(volumes, shape=1.0) for volumes in unweighted if len(volumes))
+
+    @property
     def b0(self) -> Shell:
-        """The unweighted volumes."""
-        return self._shell(np.flatnonzero(self.is_b0), shape=1.0)
+        """The unweighted volumes. With several echo times, those of the shortest."""
+        return self.b0_groups[0]
 
     @cached_property
     def shells(self) -> tuple[Shell, ...]:
-        """The diffusion-weighted volumes, grouped by b-tensor shape and b-value, in rising b."""
-        weighted = np.flatnonzero(~self.is_b0)
+        """The weighted volumes, grouped by echo time, b-tensor shape and b-value, in rising b."""
         shells = [
             self._shell(volumes, float(self.bshapes[volumes].mean()))
-            for same_shape in _clusters(weighted, self.bshapes, np.full(len(self), 0.04))
+            for echo in self.echoes
+            for same_shape in _clusters(
+                echo[~self.is_b0[echo]], self.bshapes, np.full(len(self), 0.04)
+            )
             for volumes in _clusters(same_shape, self.bvals, _shell_gap(self.bvals))
         ]
         return tuple(sorted(shells, key=lambda shell: (round(shell.b, -1), -shell.shape)))
 
     @property
     def groups(self) -> tuple[Shell, ...]:
-        """The b0 volumes as group 0, followed by the shells."""
-        return (self.b0, *self.shells)
+        """`b0` as group 0, then the shells, then the b0 volumes of any longer echo times."""
+        return (self.b0, *self.shells, *self.b0_groups[1:])
 
     @cached_property
     def group_of_volume(self) -> Array:
@@ -214,12 +245,15 @@ class Acquisition:
         return self.bvals[:, None, None] * ((1 - shapes) * np.eye(3) / 3 + shapes * outer)
 
     def volumes_of(self, shells: Iterable[Shell]) -> Array:
-        """Indices of the b0 volumes and of `shells`, in acquisition order."""
-        return np.sort(np.concatenate([self.b0.volumes, *(shell.volumes for shell in shells)]))
+        """Indices of all b0 volumes and of `shells`, in acquisition order."""
+        return np.sort(np.concatenate([shell.volumes for shell in (*self.b0_groups, *shells)]))
 
     def _shell(self, volumes: Array, shape: float) -> Shell:
-        bvals = np.sort(self.bvals[volumes])
-        return Shell(float(bvals.mean()), shape, np.sort(volumes), float(np.ptp(bvals)))
+        bvals, echo_time = np.sort(self.bvals[volumes]), None
+        if self.echo_times is not None and len(self.echoes) > 1:
+            echo = next(echo for echo in self.echoes if volumes[0] in echo)
+            echo_time = float(np.median(self.echo_times[echo]))
+        return Shell(float(bvals.mean()), shape, np.sort(volumes), float(np.ptp(bvals)), echo_time)
 
 
 def is_spherical(shapes: Array) -> Array:
@@ -297,6 +331,24 @@ def _checked_shapes(bshapes: ArrayLike | None, count: int) -> Array:
             f"and does not for {name_volumes(~valid)}."
         )
     return np.clip(shapes, -0.5, 1)
+
+
+def _checked_echo_times(echo_times: ArrayLike | None, count: int) -> Array | None:
+    """Return the echo times as (volumes,), or raise DataError if they cannot be in seconds."""
+    if echo_times is None:
+        return None
+    times = np.array(echo_times, dtype=float).ravel()
+    if len(times) != count:
+        raise DataError(f"there are {count} b-values but {len(times)} echo times.")
+    if (wrong := ~(np.isfinite(times) & (times > 0))).any():
+        raise DataError(f"the echo time is not a positive number for {name_volumes(wrong)}.")
+    if times.max() > _LONGEST_ECHO:
+        raise DataError(
+            f"echo times reach {times.max():g}, which looks like milliseconds. "
+            "Divide by 1000 to get seconds."
+        )
+    times.flags.writeable = False
+    return times
 
 
 def _checked_vectors(bvecs: ArrayLike, needed: Array) -> Array:
