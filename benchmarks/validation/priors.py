@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks.phantoms import micro_fa, watson_tissue
+from benchmarks.scans import data_folder, read
 from benchmarks.studies import result_map, run_participants, write_study
 from benchmarks.tables import table
 from benchmarks.timing import scratch
@@ -19,6 +20,14 @@ DISPERSED = [(0.5, 1.7, 0.435, kappa) for kappa in (4, 2, 1)]
 NEONATAL = [(0.1, 1.8, 1.3, 4), (0.2, 1.8, 1.1, 4), (0.3, 1.8, 0.9, 4)]
 FAST = (0.6, 2.4, 0.6, 16)
 EX_VIVO = {0: 6, 2000: 20, 4000: 30, 8000: 40}
+# Stick share, λ⊥ at a scale of 1, and the immobile share.
+FIXED = [(0.2, 1.0, 0), (0.4, 0.65, 0.05), (0.5, 0.6, 0.15), (0.7, 0.4, 0)]
+# Each estimator's measures of the axons.
+AXON_MAPS = {
+    "dti": ["fa"], "smsi": ["vic", "vicfwe"], "smi": ["f"], "noddi": ["icvf"], "mcsmt": ["f"],
+    "rotinv": ["f"], "sandi": ["fneurite"], "diamond": ["maxffa"], "mapmri": ["rtap"],
+    "msmt": ["wm"],
+}  # fmt: skip
 
 
 def smsi_errors(estimator, tissue, seed=0):
@@ -51,11 +60,9 @@ def with_immobile_pool(acquisition, rng, tissue, immobile):
 
 def outside_the_prior():
     rng, hcp, fixed = np.random.default_rng(0), protocol("hcp"), protocol(EX_VIVO)
-    exvivo = load_recipe("exvivo").options
     fitters = {
         "default": (SMSI(hcp), SMI(hcp)),
         "default, high b": (SMSI(fixed), SMI(fixed)),
-        "`exvivo`, high b": (SMSI(fixed, **exvivo["smsi"]), SMI(fixed, **exvivo["smi"])),
     }
     cases = [
         ("Adult", "default", (0.55, 2.1, 0.6, 10), 0),
@@ -63,8 +70,6 @@ def outside_the_prior():
         ("Neonatal", "default", NEONATAL[0], 0),
         ("Acute stroke", "default", (0.6, 0.8, 0.25, 10), 0),
         ("Fixed", "default, high b", (0.5, 0.6, 0.2, 10), 0.15),
-        ("Fixed", "`exvivo`, high b", (0.5, 0.6, 0.2, 10), 0.15),
-        ("Fixed, few axons", "`exvivo`, high b", (0.2, 0.45, 0.25, 10), 0.05),
     ]
     rows = []
     for title, recipe, tissue, immobile in cases:
@@ -76,6 +81,43 @@ def outside_the_prior():
         rows.append([described, recipe, np.nanmean(smsi["vic"]), smi["f"].mean(), *flagged])
     columns = ["Stick share, λ∥, λ⊥, immobile", "Recipe", "SMSI's v_ic", "SMI's f"]
     return table([*columns, "Atypical: SMSI", "SMI"], rows)
+
+
+def fixed_tissue_scales():
+    rng, acquisition, rows = np.random.default_rng(0), protocol(EX_VIVO), []
+    recipe = load_recipe("exvivo").options
+    fitters = {"vic": SMSI(acquisition, **recipe["smsi"]), "f": SMI(acquisition, **recipe["smi"])}
+    for scale in (0.25, 0.5, 1):
+        for share, radial, immobile in FIXED:
+            tissue = (share, 2 * scale, radial * scale, 12)
+            noisy = add_noise(with_immobile_pool(acquisition, rng, tissue, immobile), 1 / 30, rng)
+            fits = {
+                name: fitter.fit(noisy, sigma=1 / 30, magnitude=True, threads=2)
+                for name, fitter in fitters.items()
+            }
+            errors = [np.nanmean(fit[name]) - share for name, fit in fits.items()]
+            rows.append([scale, share, immobile, fits["f"].details["DiffusivityScale"], *errors])
+    columns = ["Scale", "Stick share", "Immobile", "Scale found"]
+    return table([*columns, "Error of SMSI's v_ic", "Of SMI's f"], rows)
+
+
+def cord_histology():
+    cord = data_folder() / "cord"
+    axons = read(cord / "sourcedata/axon_fraction.nii.gz").squeeze()
+    mask = read(cord / "derivatives/masks/sub-cat/dwi/sub-cat_desc-brain_mask.nii.gz").squeeze() > 0
+    flags = ["-d", cord / "derivatives/masks", "--workflow", "exvivo", "--models", *AXON_MAPS]
+    rows = []
+    with scratch() as folder:
+        run_participants(cord, folder, *flags)
+        for model, names in AXON_MAPS.items():
+            for name in names:
+                values = result_map(folder, "cat", model, name).squeeze()
+                valid = mask & np.isfinite(values)
+                correlation = np.corrcoef(values[valid], axons[valid])[0, 1]
+                rows.append(
+                    [f"`{model}` `{name}`", np.median(values[valid]), correlation, valid.sum()]
+                )
+    return table(["Map", "Median", "r with the axon fraction", "Voxels"], rows)
 
 
 def smi_through_the_command(folder, name, snrs=(10, 20, 40)):
@@ -108,4 +150,4 @@ def smi_coverage():
     return table(["Protocol", "SNR", *TRUTHS, "RMSE f"], rows, 3)
 
 
-CASES = [smsi_hard_tissue, outside_the_prior, smi_coverage]
+CASES = [smsi_hard_tissue, outside_the_prior, fixed_tissue_scales, cord_histology, smi_coverage]

@@ -127,6 +127,8 @@ class Estimator(ABC):
             raise TypeError("expected an Acquisition; for DIPY use Acquisition.from_dipy(gtab).")
         self.acquisition = acquisition
         self.options = resolve_options(self.name, self.declared_options, options)
+        # What the sidecars record. They differ from `options` only where the data decided some.
+        self._asked_options = self.options
         try:
             self.shells = tuple(self.select_shells())
         except DataError as error:
@@ -197,7 +199,12 @@ class Estimator(ABC):
                 mask=mask, sigma=sigma, original_sigma=original_sigma,
                 magnitude=magnitude, threads=threads,
             )  # fmt: skip
-            return Fit(self, voxels, self.prepare(voxels))
+            estimator = self._suited_to(voxels)
+            return Fit(estimator, voxels, estimator.prepare(voxels))
+
+    def _suited_to(self, voxels: Voxels) -> "Estimator":
+        """This estimator, or one like it with the options that were left to the data decided."""
+        return self
 
     def _on_all_volumes(self, predicted: Array) -> Array:
         """A prediction for the volumes that were fitted, with NaN for the others."""
@@ -257,6 +264,7 @@ class Fit(Mapping[str, Array]):
         self.estimator, self.voxels, self.details = estimator, voxels, solver.details
         if estimator._plugin_release:
             self.details = {**solver.details, "Plugin": estimator._plugin_release}
+        self.asked_options = estimator._asked_options
         self._solver, self.warnings = solver, solver.warnings
         self._names = [parameter.name for parameter in estimator.parameters]
         # A made-up voxel gives the outputs their shapes even when no real one is usable.

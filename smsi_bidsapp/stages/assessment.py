@@ -16,6 +16,7 @@ from smsi_bidsapp.io.derivatives.series import as_table
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.learned.network_cache import networks_kept_in
 from smsi_bidsapp.models.learned.stand_in import stand_in
+from smsi_bidsapp.models.scale import DIFFUSIVITY_SCALE
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.slices import Slices
 from smsi_bidsapp.reports.subject.comparison import comparison_section
@@ -60,21 +61,33 @@ class ProtocolAssessment(Stage):
             return StageOutcome(Section("Protocol"))
         snr = float(_SNR_STEPS[np.abs(np.log(_SNR_STEPS / series.snr)).argmin()])
         acquisition = stand_in(series.acquisition)
-        key = json.dumps([as_table(acquisition), snr, self.estimators])
+        estimators = {
+            model: options | _found_scale(scan.maps[model].description)
+            for model, options in self.estimators.items()
+        }
+        key = json.dumps([as_table(acquisition), snr, estimators])
         path = workspace.shared / f"protocol_{hashlib.sha256(key.encode()).hexdigest()}.json"
         with suppress(SmsiError, TypeError, KeyError):
             return StageOutcome(Section.load(path))
         with networks_kept_in(workspace.shared):
-            return StageOutcome(Section.load(self._simulated(acquisition, snr).save(path)))
+            return StageOutcome(Section.load(_simulated(estimators, acquisition, snr).save(path)))
 
-    def _simulated(self, acquisition: Acquisition, snr: float) -> Section:
-        assessments = []
-        for model, options in self.estimators.items():
-            # The stand-in's directions can fall just short where the scan's only just suffice.
-            with suppress(DataError):
-                estimator = ESTIMATORS[model](acquisition, **options)
-                assessments.append(assess(estimator, snr, count=_VOXELS))
-        return protocol_section(assessments, snr) if assessments else Section("Protocol")
+
+def _found_scale(description: dict[str, Any]) -> dict[str, float]:
+    """The option that gives the simulation the scale of diffusivities that a fit used, if any."""
+    return {"scale": description[DIFFUSIVITY_SCALE]} if DIFFUSIVITY_SCALE in description else {}
+
+
+def _simulated(
+    estimators: dict[str, dict[str, Any]], acquisition: Acquisition, snr: float
+) -> Section:
+    assessments = []
+    for model, options in estimators.items():
+        # The stand-in's directions can fall just short where the scan's only just suffice.
+        with suppress(DataError):
+            estimator = ESTIMATORS[model](acquisition, **options)
+            assessments.append(assess(estimator, snr, count=_VOXELS))
+    return protocol_section(assessments, snr) if assessments else Section("Protocol")
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from pathlib import Path
 from smsi_bidsapp.group.base import Analysis, Outcome
 from smsi_bidsapp.group.study import LeftOut
 from smsi_bidsapp.io.derivatives.manifest import sources_of
+from smsi_bidsapp.io.derivatives.provenance import FOUND_SCALE
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.io.inputs.ratings import DOUBT
-from smsi_bidsapp.qc.group.cohort import CohortRecord, ReviewRecord, SettingRecord
+from smsi_bidsapp.qc.group.cohort import CohortRecord, ReviewRecord, ScaleRecord, SettingRecord
 from smsi_bidsapp.reports.group.cohort import cohort_section
 from smsi_bidsapp.reports.group.review import reduced_glance, review_section
 from smsi_bidsapp.reports.subject.stored import read_glance
@@ -55,7 +56,9 @@ class Quality(Analysis):
             rows.append(member.identity | member.qc | flags)
         write_table(table := folder / "qc.tsv", rows)
         settings = [
-            SettingRecord(name, {m.source: m.settings[name] for m in members if name in m.settings})
+            (ScaleRecord if name.endswith(FOUND_SCALE) else SettingRecord)(
+                name, {m.source: m.settings[name] for m in members if name in m.settings}
+            )
             for name in dict.fromkeys(name for member in members for name in member.settings)
         ]
         left_out = [*self.plan.left_out, *study.unselected]

@@ -28,7 +28,7 @@ def describe_model(fit: Fit) -> dict[str, Any]:
     return {
         "Name": estimator.name,
         "Description": estimator.title,
-        "Options": estimator.options,
+        "Options": fit.asked_options,
         "B0Threshold": estimator.acquisition.b0_threshold,
         "Shells": [
             {"BValue": round(shell.b, 1), "BDelta": round(shell.shape, 3), "Volumes": shell.count}

@@ -15,12 +15,15 @@ from smsi_bidsapp._version import __version__
 from smsi_bidsapp.core.errors import SmsiError
 from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models.scale import DIFFUSIVITY_SCALE
 
 # The keys of a table's sidecar.
 ASKED = "Asked"
 SOFTWARE_VERSION = "SoftwareVersion"
 # The name under which the release is compared, beside the options.
 RELEASE = "release"
+# Ends the name under which an estimator's scale of diffusivities is compared, if the data gave it.
+FOUND_SCALE = ".scale"
 # The releases that changed results, as CHANGELOG.md lists them. Any other gives the same results
 # as the one before it.
 RESULTS_CHANGED_IN = ((0, 1, 0), (0, 2, 0), (0, 3, 0))
@@ -84,8 +87,13 @@ def circumstances(sidecar: Mapping[str, Any]) -> dict[str, str]:
         found["corrections"] = {name: steps[name] for name in steps if name not in _REPAIRS}
     models = _part(sidecar, "Models")
     for model in models:
-        for kind in ("Prior", "Responses"):
-            found[f"{model} {kind.lower()}"] = _part(models, model).get(kind)
+        about = _part(models, model)
+        found[f"{model} responses"] = about.get("Responses")
+        if _part(about, "Options").get("scale") == "auto":
+            # The scale that was found explains any difference in the prior.
+            found[f"{model}{FOUND_SCALE}"] = about.get(DIFFUSIVITY_SCALE)
+        else:
+            found[f"{model} prior"] = about.get("Prior")
     return {name: _as_text(value) for name, value in found.items() if value is not None}
 
 

@@ -56,6 +56,8 @@ class Atypicality:
         self._decomposition = decomposition
         counts = decomposition.acquisition.group_counts
         coefficients = decomposition(signals)
+        # Measured signals are relative to the b0 volumes, whose b-value need not be 0.
+        coefficients = coefficients / coefficients[:, :1]
         shares = np.sqrt(counts[1:] / counts[1:].sum())
         means = coefficients[:, 1 : decomposition.group_count] * shares
         curves = np.linalg.eigh(np.cov(means.T))[1][:, ::-1][:, :_MEAN_MODES]

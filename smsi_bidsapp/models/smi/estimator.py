@@ -11,7 +11,7 @@ from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER
 from smsi_bidsapp.core.signal.invariants import shell_order
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.base import Estimator, Solver, Values
+from smsi_bidsapp.models.base import Solver, Values
 from smsi_bidsapp.models.declaration import (
     DIFFUSIVITY,
     IMMOBILE,
@@ -23,6 +23,7 @@ from smsi_bidsapp.models.declaration import (
 )
 from smsi_bidsapp.models.learned import atypical
 from smsi_bidsapp.models.learned.stand_in import stand_in
+from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared import standard_model as shared
 from smsi_bidsapp.models.shared.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
@@ -35,6 +36,9 @@ from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 _DENOISING_ERROR = 1.2
 # This share of the paper's prior diffuses more slowly than any living white matter.
 _SLOW_TAIL = 0.04
+# The prior of Liao et al. 2024 for f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms.
+_MEAN = (0.5, 2.0, 2.0, 0.7, 0.45)
+_VARIANCE = (0.06, 1.0, 1.0, 0.1, 0.06)
 # In the order of the prior's columns.
 _ESTIMATED = (
     *shared.STANDARD_PARAMETERS,
@@ -44,7 +48,7 @@ _ESTIMATED = (
 )
 
 
-class SMI(Estimator):
+class SMI(ScaledEstimator):
     """Posterior means of the Standard Model from S_l(b) = p_l |K_l(b)| (Liao et al. 2024, Eq. 7).
 
     A regression on the invariants l = 0, 2, 4 is trained on the scan's own protocol.
@@ -86,14 +90,14 @@ class SMI(Estimator):
         ),
         Option(
             "prior_mean",
-            (0.5, 2.0, 2.0, 0.7, 0.45),
+            _MEAN,
             "The prior's mean of f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms",
             bounds=(0.01, 4),
             length=5,
         ),
         Option(
             "prior_variance",
-            (0.06, 1.0, 1.0, 0.1, 0.06),
+            _VARIANCE,
             "The prior's variance of the same, in their units squared",
             bounds=(1e-6, 100),
             length=5,
@@ -113,13 +117,20 @@ class SMI(Estimator):
         shared.NON_NEGATIVE,
         shared.reference_option("none"),
         SEED,
+        SCALE,
     )
+    _water_option = "max_diffusivity"
     standard_model = shared.ALL_STANDARD
 
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         super().__init__(acquisition, **options)
         if self.options["regression"] == "auto":
             self.options["regression"] = "cubic" if self.options["tie_p4"] else "network"
+        if self._scale:
+            factors = np.array([1, self._scale, self._scale, self._scale, 1])
+            for name, paper, power in (("prior_mean", _MEAN, 1), ("prior_variance", _VARIANCE, 2)):
+                if self.options[name] == paper:
+                    self.options[name] = tuple(np.round(paper * factors**power, 6).tolist())
         self._prior = Prior(
             mean=self.options["prior_mean"],
             variance=self.options["prior_variance"],
@@ -180,7 +191,8 @@ class SMI(Estimator):
             "FluidShareOfDraws": 0 if is_cubic else network.FLUID_SHARE,
         }
         orders = [0, *(shell_order(self._used, shell, 6) for shell in self._used.shells)]
-        return Solver(fit_chunk, {"Prior": prior.describe() | training, "HarmonicOrders": orders})
+        details = {"Prior": prior.describe() | training, "HarmonicOrders": orders}
+        return Solver(fit_chunk, details | self._scale_details)
 
     @cached_property
     def _stand_in(self) -> Decomposition:

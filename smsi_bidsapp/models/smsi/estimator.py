@@ -9,7 +9,7 @@ from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
+from smsi_bidsapp.models.base import Solver, Values, relative_error
 from smsi_bidsapp.models.declaration import (
     DIFFUSIVITY,
     IMMOBILE,
@@ -21,6 +21,7 @@ from smsi_bidsapp.models.declaration import (
 )
 from smsi_bidsapp.models.learned.atypical import ATYPICAL, with_flag
 from smsi_bidsapp.models.learned.stand_in import stand_in
+from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared.anisotropy import (
     MAI,
     MICROSCOPIC,
@@ -60,7 +61,7 @@ def _gamma(name: str, default: float, penalty: str) -> Option:
     return Option(name, default, text, choices=("auto",), bounds=(1e-7, 10))
 
 
-class SMSI(Estimator):
+class SMSI(ScaledEstimator):
     """Spherical mean spectrum imaging (Huynh et al. 2020).
 
     Shell means are decomposed over axially symmetric tensors, S̄(b) = Σ ν_i h̄(b; λ∥_i, λ⊥_i)
@@ -132,7 +133,7 @@ class SMSI(Estimator):
             "axial_range",
             "auto",
             "Lowest and highest λ∥. auto: 1.5 to 2.5, or the paper's 1.5 to 2.0 with "
-            "its start, scaled by free_water/3",
+            "its start, times `scale` or else free_water/3",
             choices=("auto",),
             bounds=(0.05, 4),
             length=2,
@@ -148,13 +149,15 @@ class SMSI(Estimator):
         IMMOBILE,
         Option("spectrum", False, "Also give the spectrum, one volume per atom"),
         SEED,
+        SCALE,
     )
+    _water_option = "free_water"
 
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         super().__init__(acquisition, **options)
         start, free_water = self.options["start"], self.options["free_water"]
         if self.options["axial_range"] == "auto":
-            scale = free_water / FREE_WATER
+            scale = self._scale or free_water / FREE_WATER
             self.options["axial_range"] = tuple(round(scale * v, 6) for v in _AXIAL_RANGES[start])
         low, high = self.options["axial_range"]
         if not low <= high <= free_water:
@@ -223,7 +226,7 @@ class SMSI(Estimator):
                 **({"spectrum": fractions} if self.options["spectrum"] else {}),
             }
 
-        details: dict[str, Any] = {"Tau": tau, "Gamma": list(gammas)}
+        details: dict[str, Any] = {"Tau": tau, "Gamma": list(gammas), **self._scale_details}
         if regression:
             noise = "rician" if voxels.is_magnitude else "gaussian"
             details["Prior"] = {**self._prior.describe(), "SNR": SNR_RANGE, "Noise": noise}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import median_low
 
 from smsi_bidsapp.io.inputs.ratings import FAIL
 from smsi_bidsapp.qc.findings import Finding, some, warning
@@ -28,6 +29,23 @@ class SettingRecord(Record):
             yield warning(
                 f"Scans differ in {self.name.replace('_', ' ')}, which can pass for biology: "
                 f"{some(others)} against the rest."
+            )
+
+
+@dataclass(frozen=True)
+class ScaleRecord(SettingRecord):
+    """The scale of the diffusivities that was found in each scan. `name` is that of its option."""
+
+    def findings(self) -> Iterator[Finding]:
+        if len(self.counts) > 1:
+            scales = sorted(map(float, self.values.values()))
+            yield warning(
+                f"Each scan's prior was scaled to its own diffusivities, and {self.name} ranges "
+                f"from {scales[0]:g} to {scales[-1]:g}. That suits samples that differ in fixation "
+                "or temperature. In samples that were prepared alike, it adds a difference between "
+                "priors to the differences between tissues.",
+                "To give all scans the study's median, run the participant level with "
+                f"--set {self.name}={median_low(scales):g}.",
             )
 
 
