@@ -32,6 +32,8 @@ from smsi_bidsapp.models.shared.anisotropy import (
 from smsi_bidsapp.models.shared.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.smsi.atoms import DEFAULT_TAU, Atoms
 from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, simple_voxels
+from smsi_bidsapp.models.smsi.fibres_only import FibrePrior, FibreRegression
+from smsi_bidsapp.models.smsi.rician_means import RicianMeans
 from smsi_bidsapp.models.smsi.spectrum import Gammas, SpectrumSolver
 from smsi_bidsapp.models.smsi.tissue_prior import TissuePrior
 from smsi_bidsapp.models.smsi.totals import SNR_RANGE, Totals, TotalsRegression
@@ -49,6 +51,24 @@ _WHOLE_SPECTRUM = (
     MAI,
     OCI,
 )
+_FREE_WATER_ELIMINATED = (
+    Parameter(
+        "vicfwe", "v_ic (FWE)", "Stick share, with only free water eliminated", headline=True
+    ),
+    Parameter(
+        "ufafwe",
+        "µFA (FWE)",
+        "Microscopic fractional anisotropy, with only free water eliminated",
+        headline=True,
+    ),
+    diffusivity(
+        "umdfwe",
+        "µMD (FWE)",
+        "Microscopic mean diffusivity, with only free water eliminated",
+        top=2.0,
+        headline=True,
+    ),
+)
 _FROM_THE_PRIOR = (
     Parameter("visosd", "SD of v_iso", "Posterior standard deviation of viso", display=(0, 0.4)),
     Parameter("vicsd", "SD of v_ic", "Posterior standard deviation of vic", display=(0, 0.4)),
@@ -65,7 +85,8 @@ class SMSI(ScaledEstimator):
     """Spherical mean spectrum imaging (Huynh et al. 2020).
 
     Shell means are decomposed over axially symmetric tensors, S̄(b) = Σ ν_i h̄(b; λ∥_i, λ⊥_i)
-    (Eq. 14), by a reweighted non-negative elastic net (Eq. 25).
+    (Eq. 14), by a reweighted non-negative elastic net (Eq. 25). The maps whose names end in `fwe`
+    come from a separate regression on the shell means, which has no slow isotropic pools.
     """
 
     name = "smsi"
@@ -73,14 +94,19 @@ class SMSI(ScaledEstimator):
     needs = "Two shells with linear encoding (three or more are better), 20 directions in all"
     methods = (
         "The spherical mean spectrum [@huynh2020] was estimated by a reweighted elastic net; the "
-        "sidecars give its start, regularisation and prior."
+        "sidecars give its start, regularisation and prior. The maps with only free water "
+        "eliminated (FWE) are posterior means from the shell means, under a prior of sticks, "
+        "zeppelins and free water."
     )
     caveat = (
-        "Fibres spread evenly over all directions read as isotropic, so some of grey matter's "
-        "neurites count towards v_iso, and more of them at low SNR: compare it there only between "
-        "scans of like SNR. v_fw is free of that. In one voxel at SNR 20 the data fixes "
-        "v_ic only to about 0.12, and to 0.2 where half of it is isotropic; anything tighter comes "
-        "from the prior. In fluid, v_ic and the † indices mean nothing."
+        "The data cannot tell evenly spread fibres from slow isotropic water, so there are two "
+        "readings. The FWE maps take all but free water as fibres, and do not depend on their "
+        "orientations: use them in grey matter and for growth. They count a true slow pool, such "
+        "as cell bodies, as fibres. The other maps take evenly spread fibres as isotropic, so "
+        "v_iso rises with dispersion, with immature fibres and at low SNR. In one voxel at SNR 20 "
+        "the standard error of v_ic is about 0.12, and 0.2 where half of the voxel is isotropic; "
+        "anything tighter comes from the prior. In fluid, v_ic, the FWE maps and the † indices "
+        "mean nothing."
     )
     cost = (6.0, 33.0, 0.03)
     mixture_model: ClassVar = {
@@ -90,6 +116,7 @@ class SMSI(ScaledEstimator):
         "ufa": "ufaide",
     }
     declared_parameters = (
+        *_FREE_WATER_ELIMINATED,
         Parameter("viso", "v_iso", "Isotropic signal fraction", headline=True),
         Parameter("vaniso", "v_aniso", "Anisotropic signal fraction"),
         Parameter("vic", "v_ic", "Restricted share of the anisotropic fraction", headline=True),
@@ -165,6 +192,7 @@ class SMSI(ScaledEstimator):
         self._atoms = Atoms.on_grid((low, high), free_water, _AXIAL_STRIDES[start])
         self._prior = TissuePrior((low, high), free_water, self.options["immobile"])
         self._regressions: dict[bool, TotalsRegression] = {}
+        self._fibres: FibreRegression | None = None
 
     @property
     def atoms(self) -> Array:
@@ -194,11 +222,14 @@ class SMSI(ScaledEstimator):
         solver = SpectrumSolver(decomposition, atoms, regression, self.options["iterations"])
         tau, gammas = self._calibrate(voxels, solver)
         anisotropy = AnisotropyIndices(self._used)
+        fibre_regression = self._fibre_regression(voxels.threads)
+        debias = RicianMeans(decomposition) if voxels.is_magnitude else None
 
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = decomposition(chunk.signal), voxels.noise(chunk)
             means = coefficients[:, : decomposition.group_count]
-            spectra = solver(coefficients, voxels.believed_noise(chunk, sigma), gammas)
+            believed = voxels.believed_noise(chunk, sigma)
+            spectra = solver(coefficients, believed, gammas)
             fractions = spectra.fractions
             indices = atoms.indices(fractions, tau)
             # Isotropic atoms add nothing to a variance over directions, so OCI† is OCI.
@@ -216,6 +247,7 @@ class SMSI(ScaledEstimator):
                 indices |= with_flag(regression.atypicality(coefficients, doubt))
             return {
                 **indices,
+                **fibre_regression(debias(coefficients, sigma) if debias else means, believed),
                 "mai": anisotropy.mai(variance, fractions, atoms.axial),
                 "maiide": anisotropy.mai(variance, fibres, atoms.axial) + undefined,
                 "oci": coherence + undefined,
@@ -227,6 +259,7 @@ class SMSI(ScaledEstimator):
             }
 
         details: dict[str, Any] = {"Tau": tau, "Gamma": list(gammas), **self._scale_details}
+        details["FWEPrior"] = fibre_regression.prior.describe()
         if regression:
             noise = "rician" if voxels.is_magnitude else "gaussian"
             details["Prior"] = {**self._prior.describe(), "SNR": SNR_RANGE, "Noise": noise}
@@ -241,6 +274,15 @@ class SMSI(ScaledEstimator):
                 decomposition, self._prior, magnitude, self.options["seed"], voxels.threads
             )
         return self._regressions[magnitude]
+
+    def _fibre_regression(self, threads: int) -> FibreRegression:
+        if self._fibres is None:
+            prior = FibrePrior(
+                self._prior.axial_range, self._prior.free_water, self._prior.immobile
+            )
+            decomposition = Decomposition(stand_in(self._used))
+            self._fibres = FibreRegression(decomposition, prior, self.options["seed"], threads)
+        return self._fibres
 
     def _calibrate(self, voxels: Voxels, solver: SpectrumSolver) -> tuple[float, Gammas]:
         tau = self.options["tau"]

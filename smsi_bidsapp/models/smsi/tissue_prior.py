@@ -31,7 +31,7 @@ _FREE_SKEW = 0.75
 # That of the stick share, without free water and with nothing else: wet tissue has fewer axons.
 _STICK_SKEWS = (1.05, 1.4)
 # That of λ∥, without sticks and with nothing else: water moves fastest along axons.
-_AXIAL_SKEWS = (2.2, 0.3)
+AXIAL_SKEWS = (2.2, 0.3)
 # The paper counts an ODF as anisotropic down to GFA 0.3, which is about κ = 1.
 _KAPPA = (0.7, 200)
 # Odds of one, two and three bundles. Crossing bundles that were dispersed as well would look
@@ -101,15 +101,15 @@ class TissuePrior:
     def draw(self, count: int, rng: np.random.Generator) -> Tissue:
         kind = rng.choice(len(_KINDS), count, p=list(_KINDS.values()))
         fibrous = np.choose(kind, [1, 0, rng.random(count)])
-        beside_fibres = _skewed(_FREE_BESIDE_FIBRES, _FREE_SKEW, rng.random(count))
+        beside_fibres = skewed(_FREE_BESIDE_FIBRES, _FREE_SKEW, rng.random(count))
         beside_pools = rng.uniform(*_FREE_BESIDE_POOLS, count)
         free = np.clip(np.where(kind == 0, beside_fibres, beside_pools), 0, 1)
         immobile = (1 - free) * rng.uniform(0, self.immobile, count)
         mobile, split = 1 - free - immobile, rng.random(count)
         slow = mobile * (1 - fibrous)
         skew = np.interp(free, (0, 1), _STICK_SKEWS)
-        share = np.maximum(_skewed(_STICK_SHARE, skew, rng.random(count)), 0)
-        axial = _skewed(self.axial_range, np.interp(share, (0, 1), _AXIAL_SKEWS), rng.random(count))
+        share = np.maximum(skewed(_STICK_SHARE, skew, rng.random(count)), 0)
+        axial = skewed(self.axial_range, np.interp(share, (0, 1), AXIAL_SKEWS), rng.random(count))
         slow_diffusivities = rng.uniform(*self._pool_range, (2, count))
         return Tissue(
             anisotropic=mobile * fibrous,
@@ -130,7 +130,8 @@ class TissuePrior:
         return np.minimum(np.clip(radial, lowest, highest), 0.9 * axial)
 
 
-def _skewed(limits: tuple[float, float], power: Array | float, uniform: Array) -> Array:
+def skewed(limits: tuple[float, float], power: Array | float, uniform: Array) -> Array:
+    """Map `uniform` draws from 0 to 1 onto `limits`. A `power` above 1 favours the lower one."""
     return limits[0] + (limits[1] - limits[0]) * uniform**power
 
 
