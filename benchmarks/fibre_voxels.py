@@ -11,9 +11,6 @@ from scipy.spatial.transform import Rotation
 from benchmarks.phantoms import micro_fa, watson_fibres
 from smsi_bidsapp.simulate.protocols import spread_directions
 
-# Each voxel takes one of so many random turns of its fibres. More would only cost time.
-_TURNS = 16
-
 
 class Tissue(NamedTuple):
     """Sticks and zeppelins, beside free water and a slow isotropic pool.
@@ -40,20 +37,23 @@ class Tissue(NamedTuple):
         )
 
 
-def fibre_voxels(acquisition, tissue, rng, count, bundles=1, kappa=np.inf):
-    """Noise-free signals (count, volumes) of evenly spread bundles, each of concentration κ."""
+def fibre_voxels(acquisition, tissue, rng, count, bundles=1, kappa=np.inf, turns=16):
+    """Noise-free signals (count, volumes) of evenly spread bundles, each of concentration κ.
+
+    Each voxel takes one of so many random `turns` of the fibres.
+    """
     axes = np.eye(3)[:bundles] if bundles <= 3 else spread_directions(bundles)
     if np.isfinite(kappa):
         axes = np.vstack([watson_fibres(axis, kappa, rng, 200 // bundles) for axis in axes])
-    b, turns = acquisition.bvals / 1000, Rotation.random(_TURNS, rng=rng).as_matrix()
-    squares = (axes @ turns @ acquisition.bvecs.T) ** 2
+    b, rotations = acquisition.bvals / 1000, Rotation.random(turns, rng=rng).as_matrix()
+    squares = (axes @ rotations @ acquisition.bvecs.T) ** 2
     sticks = np.exp(-b * tissue.axial * squares)
     zeppelins = np.exp(-b * (tissue.radial + (tissue.axial - tissue.radial) * squares))
     fibres = (tissue.share * sticks + (1 - tissue.share) * zeppelins).mean(axis=1)
     signal = (1 - tissue.free - tissue.slow) * fibres
     signal += tissue.free * np.exp(-b * tissue.free_diffusivity)
     signal += tissue.slow * np.exp(-b * tissue.slow_diffusivity)
-    return signal[rng.integers(_TURNS, size=count)]
+    return signal[rng.integers(turns, size=count)]
 
 
 def rician(signal, snr, rng):

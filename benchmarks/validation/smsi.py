@@ -149,7 +149,7 @@ def smsi_fwe_unseen():
     return table(["Protocol", "SNR", *maps, "Within 0.05 and 0.08"], rows, 3)
 
 
-def command_errors(folder, name, snrs, layouts, side=8):
+def command_errors(folder, name, snrs, layouts, side=6):
     """Take a slab for each tissue and layout through the default denoising and debiasing.
 
     Returns the mean errors of the FWE maps, as (SNRs, tissues, layouts, maps).
@@ -173,13 +173,16 @@ def command_errors(folder, name, snrs, layouts, side=8):
 
 
 def smsi_fwe_command():
-    rows = []
+    # Neighbouring voxels share their orientation in the first two layouts, and not in the others.
+    rows, layouts = [], [(bundles, np.inf, turns) for turns in (1, 16) for bundles in (1, 10)]
     for name in PROTOCOLS:
         with scratch() as folder:
-            errors = command_errors(folder, name, SNRS, [(1, np.inf), (3, 16), (10, np.inf)])
+            errors = command_errors(folder, name, SNRS, layouts)
         for snr, at_snr in zip(SNRS, errors, strict=True):
-            rows.append([f"`{name}`", snr, *_largest(at_snr.reshape(-1, len(FWE)))])
-    return table(["Protocol", "SNR", "v_ic", "µFA", "µMD"], rows, 3)
+            smooth, rough = (_largest(np.vstack(half)) for half in np.split(at_snr, 2, axis=1))
+            rows.append([f"`{name}`", snr, *smooth, *rough])
+    maps = ["One orientation: v_ic", "µFA", "µMD", "Random orientations: v_ic", "µFA", "µMD"]
+    return table(["Protocol", "SNR", *maps], rows, 3)
 
 
 def smsi_slow_pool():

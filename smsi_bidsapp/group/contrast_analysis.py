@@ -14,6 +14,7 @@ from smsi_bidsapp.group.confounds import far_values, numeric_columns, quality_co
 from smsi_bidsapp.group.design import Contrast, Term
 from smsi_bidsapp.group.family import family_of
 from smsi_bidsapp.group.inference import tested
+from smsi_bidsapp.group.isotropic import isotropic_findings
 from smsi_bidsapp.group.questions import CLUSTER, COVARIATES, MEASURES
 from smsi_bidsapp.io.derivatives.cohort import Cohort
 from smsi_bidsapp.io.formats.tables import write_table
@@ -93,8 +94,11 @@ class ContrastAnalysis(Analysis):
         yield from self.further_records()
         if not self.questions[CLUSTER] and self is ContrastAnalysis.in_plan(self.plan)[0]:
             yield from unused_clusters(cohort.members, self.study.variables, self.study.terms)
-        for contrast in self.contrasts:
+        count = len(cohort.measures)
+        for place, contrast in enumerate(self.contrasts):
             yield from quality_confounds(contrast, cohort.members)
+            rows = self.rows[place * count : (place + 1) * count]
+            yield isotropic_findings(self.study, contrast, rows)
         p = np.array([row["p"] for _, row in self.rows]).reshape(len(self.contrasts), -1)
         for contrast, lacks_p in zip(self.contrasts, np.isnan(p) & self.study.family, strict=True):
             untested = tuple(measure_label(cohort.measures[i]) for i in np.flatnonzero(lacks_p))

@@ -12,7 +12,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.cohort import Measure
 from smsi_bidsapp.io.inputs.hcp842 import CEREBRA
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.reports.map_names import headline_label
+from smsi_bidsapp.reports.map_names import headline_label, superseded_by_fwe
 
 # These describe a fit, and not the tissue.
 _DIAGNOSTIC = ("atypical", "branch", "ambiguity")
@@ -28,12 +28,25 @@ def family_of(measures: Sequence[Measure], asked: Sequence[str]) -> Array:
     """Flag the measures of the family, as (measures,).
 
     These are the maps that were `asked` for, in every region. By default they are the main maps,
-    in the tissues that their models describe.
+    in the tissues that their models describe. In grey matter, SMSI's FWE maps replace its others.
     """
     if asked:
         return np.array([_matches(measure, asked) for measure in measures], dtype=bool)
-    family = np.array([_is_meaningful(measure) for measure in measures], dtype=bool)
+    family = described_measures(measures)
+    for index in np.flatnonzero(superseded_by_fwe(measures)):
+        family[index] &= _tissue_of(measures[index]) != "grey"
     return family if family.any() else ~family
+
+
+def growth_family_of(measures: Sequence[Measure], asked: Sequence[str]) -> Array:
+    """The family for growth curves. SMSI's FWE maps replace its others in white matter too."""
+    family = family_of(measures, asked)
+    return family if asked else family & ~np.array(superseded_by_fwe(measures), dtype=bool)
+
+
+def described_measures(measures: Sequence[Measure]) -> Array:
+    """Flag the main maps in the tissues that their models describe, as (measures,)."""
+    return np.array([_is_meaningful(measure) for measure in measures], dtype=bool)
 
 
 def require_known_maps(asked: Sequence[str], measures: Iterable[Measure]) -> None:

@@ -2,14 +2,26 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from benchmarks.fibre_voxels import Tissue, fibre_voxels, rician
 from benchmarks.phantoms import HUYNH_CASES, HUYNH_UFA, huynh_case, huynh_phantom, random_tissue
 from benchmarks.validation.priors import DISPERSED, FAST, NEONATAL, smsi_errors
-from benchmarks.validation.smsi import SIGMA, fit_noisy, means
+from benchmarks.validation.smsi import (
+    FWE,
+    SIGMA,
+    SNRS,
+    TISSUES,
+    command_errors,
+    fibre_means,
+    fit_noisy,
+    means,
+)
 from smsi_bidsapp import Acquisition, DataError
+from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import zeppelin_mean
 from smsi_bidsapp.core.signal.harmonics import unit
 from smsi_bidsapp.models import DTI, SMSI
 from smsi_bidsapp.models.learned.stand_in import stand_in
+from smsi_bidsapp.models.smsi.rician_means import RicianMeans
 from smsi_bidsapp.simulate import add_noise, fibre_signal, isotropic_signal, protocol
 from tests.helpers import rmse
 
@@ -23,9 +35,10 @@ def smsi():
 
 @pytest.mark.parametrize("truth", np.arange(10) / 10)
 def test_free_water_phantom(smsi, truth, rng):
-    signal = huynh_phantom(HCP, rng, viso=truth)
+    """The limit on v_iso is the one that the README states."""
+    signal = huynh_phantom(HCP, rng, 3000, viso=truth)
     viso, vfw, vic, ufa = means(smsi, signal, rng, "viso", "vfw", "vic", "ufaide")
-    assert viso == pytest.approx(truth, abs=0.08)
+    assert viso == pytest.approx(truth, abs=0.04)
     if truth <= 0.8:
         assert vfw == pytest.approx(truth, abs=0.06)
     if truth <= 0.7:
@@ -33,11 +46,11 @@ def test_free_water_phantom(smsi, truth, rng):
         assert ufa == pytest.approx(HUYNH_UFA, abs=0.06)
 
 
-def test_crossings_lower_fa_and_coherence_but_are_not_isotropic(smsi, rng):
+def test_crossings_lower_fa_and_coherence_and_up_to_three_keep_viso_low(smsi, rng):
     signals = [huynh_phantom(HCP, rng, bundles=count) for count in (1, 2, 3, 4, 6, 10)]
     viso, oci = np.transpose([means(smsi, signal, rng, "viso", "oci") for signal in signals])
     fa = [means(DTI(HCP), signal, rng, "fa")[0] for signal in signals[:3]]
-    assert max(viso[:3]) <= 0.12
+    assert max(viso[:3]) <= 0.08
     assert (np.diff(fa) < -0.2).all() and (np.diff(oci) < 0).all()
 
 
@@ -52,18 +65,73 @@ def on_both_protocols(request, smsi):
     return smsi if request.param == "hcp" else SMSI(protocol("infant"))
 
 
-@pytest.mark.parametrize(("tissue", "limit"), list(zip(DISPERSED, (0.08, 0.15, 0.3), strict=True)))
-def test_dispersed_fibres_are_not_isotropic(on_both_protocols, tissue, limit):
+@pytest.mark.parametrize(("tissue", "limit"), list(zip(DISPERSED, (0.07, 0.13, 0.22), strict=True)))
+def test_dispersion_leaks_into_viso_no_more_than_documented(on_both_protocols, tissue, limit):
     assert smsi_errors(on_both_protocols, tissue)[0] <= limit
 
 
 @pytest.mark.parametrize("tissue", NEONATAL)
-def test_unmyelinated_fibres_are_not_isotropic(on_both_protocols, tissue):
-    assert (np.abs(smsi_errors(on_both_protocols, tissue)) <= [0.2, 0.06, 0.12]).all()
+def test_unmyelinated_fibres_keep_their_share_but_leak_into_viso(on_both_protocols, tissue):
+    assert (np.abs(smsi_errors(on_both_protocols, tissue)) <= [0.19, 0.04, 0.05]).all()
 
 
 def test_fast_axons_keep_their_share(on_both_protocols):
     assert abs(smsi_errors(on_both_protocols, FAST)[1]) <= 0.08
+
+
+@pytest.mark.parametrize("snr", SNRS)
+@pytest.mark.parametrize("name", ["The paper's", "Grey", "Neonatal", "Wet"])
+def test_fwe_maps_hold_for_any_bundles_and_dispersion(on_both_protocols, name, snr, rng):
+    """The limits are those that the README states."""
+    tissue = TISSUES[name]
+    for layout in ((1, np.inf), (3, np.inf), (10, np.inf), (1, 1)):
+        count = 3000 if snr == 10 else 500
+        found = fibre_means(on_both_protocols, tissue, snr, rng, layout, count=count)
+        assert (np.abs(found - tissue.truth)[:2] <= [0.05, 0.08]).all()
+
+
+def test_fwe_maps_hold_through_denoising_and_debiasing(tmp_path):
+    errors = command_errors(tmp_path, "infant", [20], [(1, np.inf), (10, np.inf)])
+    assert (np.abs(errors) <= [0.05, 0.08, 0.2]).all()
+
+
+def test_fwe_maps_read_a_slow_pool_as_fibres(smsi, rng):
+    pool = Tissue(0.5, 1.7, 0.435, slow=1.0)
+    ufa, umd, viso = fibre_means(smsi, pool, 20, rng, names=("ufafwe", "umdfwe", "viso"))
+    assert ufa > 0.5 and viso > 0.9
+    assert umd == pytest.approx(pool.slow_diffusivity, abs=0.2)
+
+
+def test_fwe_maps_ignore_the_order_of_volumes_and_the_axes(smsi, rng):
+    noisy = rician(fibre_voxels(HCP, TISSUES["Grey"], rng, 100), 10, rng)
+    order, turn = rng.permutation(len(HCP)), Rotation.random(rng=rng)
+    other = Acquisition(HCP.bvals[order], turn.apply(HCP.bvecs[order]))
+    # The paper's start needs no long training. With the same λ∥ it has the same FWE maps.
+    literal = SMSI(other, start="paper", axial_range=smsi.options["axial_range"])
+    first = smsi.fit(noisy, sigma=0.1, magnitude=True)
+    second = literal.fit(noisy[:, order], sigma=0.1, magnitude=True)
+    for name in FWE:
+        assert second[name] == pytest.approx(first[name], abs=1e-3)
+
+
+def test_fwe_maps_follow_the_options_for_fixed_tissue(rng):
+    fixed = Acquisition(4 * HCP.bvals, HCP.bvecs)
+    tissue = Tissue(0.5, 0.5, 0.15, free=0.2, free_diffusivity=2.0)
+    signal = 0.15 + 0.85 * fibre_voxels(fixed, tissue, rng, 500, 6)
+    estimator = SMSI(fixed, start="paper", axial_range=(0.35, 0.65), free_water=2, immobile=0.3)
+    fit = estimator.fit(rician(signal, 40, rng), sigma=1 / 40, magnitude=True)
+    # An immobile pool and sticks both keep their signal at high b, so the limits are wider.
+    assert [fit[name].mean() for name in FWE] == pytest.approx(tissue.truth, abs=0.1)
+    assert fit["umdfwe"].mean() == pytest.approx(tissue.truth[2], rel=0.15)
+
+
+@pytest.mark.parametrize("bundles", [1, 2, 10])
+def test_shell_means_lose_their_rician_bias(bundles, rng):
+    clean, decomposition = fibre_voxels(HCP, TISSUES["Wet"], rng, 2000, bundles), Decomposition(HCP)
+    coefficients, truth = decomposition(rician(clean, 10, rng)), decomposition.means(clean).mean(0)
+    assert coefficients[:, len(truth) - 1].mean() > truth[-1] + 0.03
+    found = RicianMeans(decomposition)(coefficients, np.full(len(clean), 0.1))
+    assert found.mean(axis=0) == pytest.approx(truth, abs=0.006)
 
 
 def test_the_seed_hardly_matters(smsi):

@@ -27,6 +27,7 @@ from smsi_bidsapp.group.formula_syntax import (
     parse_formula,
 )
 from smsi_bidsapp.group.inference import tested
+from smsi_bidsapp.group.isotropic import isotropic_findings, isotropic_trend
 from smsi_bidsapp.group.questions import CLUSTER, MEASURES, Questions
 from smsi_bidsapp.io.derivatives.cohort import Cohort
 from smsi_bidsapp.io.formats.tables import write_table
@@ -129,7 +130,8 @@ class Formula(ContrastAnalysis):
         }
         section.summary |= {f"Column {term.name}": term.treatment for term in design.covariates}
         self.illustrate(section)
-        return Outcome({self.name: table}, [*self._confounds(), *self._untested()], section)
+        records = [*self._confounds(), *self._isotropic_findings(), *self._untested()]
+        return Outcome({self.name: table}, records, section)
 
     def illustrate(self, section: Section) -> None:
         # A term is drawn once, by its joint test if it has one.
@@ -212,6 +214,19 @@ class Formula(ContrastAnalysis):
                     yield from numeric_columns([column])
             for contrast in contrasts:
                 yield from quality_confounds(contrast, study.cohort.members)
+
+    def _isotropic_findings(self) -> Iterator[Record]:
+        """Check each column for findings in v_iso. A spline is checked by its linear trend."""
+        for term, contrasts in self._by_term.items():
+            if not any(factor.function == SPLINE for factor in term):
+                for contrast in contrasts:
+                    rows = [row for row in self.rows if row.cells["term"] == contrast.title]
+                    yield isotropic_findings(self.study, contrast, rows)
+            elif len(term) == 1:
+                column = self._table[term[0].column]
+                others = self.study.adjustments(column, list(self._table.values()))
+                slope = self.study.contrast(column, (), others, self._design.is_complete)
+                yield isotropic_trend(self.study, slope)
 
     def _untested(self) -> Iterator[TermRecord]:
         measures, family = self.study.measured.measures, self.study.family

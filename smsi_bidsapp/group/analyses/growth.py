@@ -13,8 +13,10 @@ from smsi_bidsapp.core.options import Flag
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.group.analyses.comparison import Comparison
 from smsi_bidsapp.group.base import Analysis, Outcome
-from smsi_bidsapp.group.design import Column, Contrast, model_matrix
-from smsi_bidsapp.group.questions import Questions
+from smsi_bidsapp.group.design import Column, Contrast, Term, model_matrix
+from smsi_bidsapp.group.family import growth_family_of
+from smsi_bidsapp.group.isotropic import isotropic_trend
+from smsi_bidsapp.group.questions import MEASURES, Questions
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.qc.group.growth import CurveComparison
 from smsi_bidsapp.reports.group.labels import labels_of
@@ -59,6 +61,7 @@ class GrowthCurves(Analysis):
 
     def check(self) -> None:
         self._ages = self.study.variables.numbers(self.questions[GROWTH])
+        self._family = growth_family_of(self.study.measured.measures, self.questions[MEASURES])
 
     def run(self, folder: Path) -> Outcome:
         # This imports SciPy's optimisers, which would slow the start of every command.
@@ -67,10 +70,12 @@ class GrowthCurves(Analysis):
         cohort, column = self.study.measured, self.questions[GROWTH]
         curves, rows = self._fit(np.isfinite(self._ages), {})
         files = {"growth": write_table(folder / "growth.tsv", rows)}
-        section = growth_section(cohort, *curves, column)
+        section = growth_section(cohort, *curves, column, self._family)
+        age = Term(column, self._ages[:, None], np.isnan(self._ages), "", self._ages.astype(str))
+        trend = isotropic_trend(self.study, self.study.contrast(age, (), (), ~age.is_missing))
         contrasts = [c for analysis in Comparison.in_plan(self.plan) for c in analysis.contrasts]
         if not contrasts:
-            return Outcome(files, section=section)
+            return Outcome(files, [trend], section)
 
         groups, rows = {}, []
         for level in sorted({level for contrast in contrasts for level in contrast.groups}):
@@ -81,12 +86,12 @@ class GrowthCurves(Analysis):
         differences, rows = self._compare(contrasts)
         files["growth_compare"] = write_table(folder / "growth_compare.tsv", rows)
         add_groups(section, cohort, groups, differences, column)
-        untested = np.sum(np.isnan(differences.p) & self.study.family, axis=1)
+        untested = np.sum(np.isnan(differences.p) & self._family, axis=1)
         records = [
-            CurveComparison(title, int(count), int(self.study.family.sum()))
+            CurveComparison(title, int(count), int(self._family.sum()))
             for title, count in zip(differences.titles, untested, strict=True)
         ]
-        return Outcome(files, records, section)
+        return Outcome(files, [trend, *records], section)
 
     def _visits(self, is_kept: Array, levels: Array | None = None) -> _Visits:
         """Find the visits of the scans that `is_kept` (scans,) flags.
@@ -124,7 +129,7 @@ class GrowthCurves(Analysis):
 
         tables = [self._test(contrast) for contrast in contrasts]
         p = np.array([table["p"] for table in tables])
-        q = false_discovery_rates(np.where(self.study.family, p, np.nan).ravel()).reshape(p.shape)
+        q = false_discovery_rates(np.where(self._family, p, np.nan).ravel()).reshape(p.shape)
         rows = [
             measure.columns()
             | dict(zip(("group_a", "group_b"), contrast.groups, strict=True))

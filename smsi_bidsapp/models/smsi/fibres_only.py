@@ -22,11 +22,14 @@ from smsi_bidsapp.models.smsi.totals import SNR_RANGE
 # Shell means are few inputs, so a short training is enough. A longer one would depend less on the
 # seed, and delay every first fit.
 _TRAINING = Training(degree=0, snr_range=SNR_RANGE, blocks=200, networks=2, steps=500)
-# The networks are told this fraction of the true σ. At 1, a region's mean drifts towards the prior
-# as the SNR falls. At 0.5 it drifts the other way, and voxels scatter more.
-_STATED_NOISE = 0.75
+# The networks are told this fraction of the true σ. At 1, a region's mean rises or falls towards the
+# prior as the SNR falls. At 0.5, the stick share of every tissue is too low at low SNR.
+_STATED_NOISE = 0.7
+# The mean size of a relative error in the b0 signal, for Gibbs ringing and pulsation. Without it,
+# ringing gives dark stripes in two-shell scans. More would pull all maps towards the prior.
+_B0_ERROR = 0.03
 # Fractions are drawn past 0 and clipped, so that tissue without free water or sticks is common.
-_FREE_WATER = (-0.3, 1.0)
+_FREE_WATER = (-0.9, 1.0)
 _STICK_SHARE = (-0.05, 0.95)
 # A power of the uniform draw. Above 1 it favours low stick shares, as in grey matter and infants.
 _STICK_SKEW = 1.15
@@ -74,6 +77,7 @@ class FibrePrior:
             means = immobile + free * np.exp(-b * self.free_water)
             means += fibres * share * zeppelin_mean(b, axial, 0 * axial)
             means += fibres * (1 - share) * zeppelin_mean(b, axial, radial)
+            means[:, :1] *= np.exp(rng.laplace(0, _B0_ERROR, shape))
             indices = shape_indices(axial, (1 - share) * radial)
             targets = np.hstack([share, indices["ufa"], indices["umd"] / self.free_water])
             # A property of the fibres matters, and is knowable, in proportion to their fraction.

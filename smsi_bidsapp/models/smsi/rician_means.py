@@ -2,9 +2,9 @@
 
 True shell means do not depend on the fibres' orientations, but their Rician bias does. Along a
 single bundle the signal lies on the noise floor, while evenly spread fibres keep it above the floor
-in every direction. So the excess bias that follows from a shell's variance over directions is removed
-first. The bias that is left depends on the true mean alone, and is inverted. Correcting each
-measurement instead would fail near the floor, where a single value says almost nothing.
+in every direction. So the excess bias that follows from a shell's variance over directions is
+removed first. The bias that is left depends on the true mean alone, and is inverted. Correcting
+each measurement instead would fail near the floor, where a single value says almost nothing.
 """
 
 from functools import cache

@@ -71,17 +71,23 @@ class QualityConfound(Record):
     mean: float
     p: float
 
-    def findings(self) -> Iterator[Finding]:
+    @property
+    def matters(self) -> bool:
+        """Whether the difference is both significant and large enough to move a map."""
         limit = QUALITY_LIMITS[self.quality]
         tolerated = max(limit.share * abs(self.mean), limit.amount)
-        if self.p < _QUALITY_ALPHA and abs(self.second - self.first) > tolerated:
+        return self.p < _QUALITY_ALPHA and abs(self.second - self.first) > tolerated
+
+    def findings(self) -> Iterator[Finding]:
+        if self.matters:
+            title = QUALITY_LIMITS[self.quality].title
             who = (
                 f"The groups {' and '.join(self.groups)}"
                 if self.groups
                 else f"Low and high {self.predictor}"
             )
             yield warning(
-                f"{who} differ in {limit.title} ({self.first:.3g} and {self.second:.3g}), which "
+                f"{who} differ in {title} ({self.first:.3g} and {self.second:.3g}), which "
                 "alone moves the maps.",
                 f"Add --covariates {self.quality}.",
             )

@@ -1,13 +1,13 @@
 """Growth curves in the group report."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.derivatives.cohort import Cohort, Measure
+from smsi_bidsapp.io.derivatives.cohort import Cohort
 from smsi_bidsapp.reports.charts import COLOURS, as_figure, literal, new_chart
 from smsi_bidsapp.reports.group.labels import (
     interval,
@@ -15,7 +15,6 @@ from smsi_bidsapp.reports.group.labels import (
     panel_title,
 )
 from smsi_bidsapp.reports.group.panels import MOST_DOTS, PANELS
-from smsi_bidsapp.reports.map_names import headline_label
 from smsi_bidsapp.reports.sections import Figure, Section, Table, shown
 from smsi_bidsapp.statistics.growth import Growth
 
@@ -44,9 +43,12 @@ class Differences(NamedTuple):
 
 
 def growth_section(
-    cohort: Cohort, ages: Array, values: Array, fits: list[Growth], column: str
+    cohort: Cohort, ages: Array, values: Array, fits: list[Growth], column: str, family: Array
 ) -> Section:
-    """`ages` is (visits,), in the unit of `column`. `values` is (visits, measures)."""
+    """`ages` is (visits,), in the unit of `column`. `values` is (visits, measures).
+
+    The best fits among the measures that `family` (measures,) flags are drawn.
+    """
     determined = [index for index, fit in enumerate(fits) if fit.status == "ok"]
     sentence = f"A·exp(−t/τ) + B was fitted against {column}, with sessions clustered by subject"
     section = Section(
@@ -62,9 +64,7 @@ def growth_section(
             )
         ],
     )
-    drawn = sorted(_shown_first(cohort.measures), key=lambda i: -np.nan_to_num(fits[i].r_squared))[
-        :PANELS
-    ]
+    drawn = sorted(np.flatnonzero(family), key=lambda i: -np.nan_to_num(fits[i].r_squared))[:PANELS]
     canvas, axes = new_chart(len(drawn), columns=3, height=3)
     for axis, index in zip(axes, drawn, strict=True):
         fit, step = fits[index], 1 + len(ages) // MOST_DOTS
@@ -138,9 +138,3 @@ def _groups_figure(
         axis.set_xlabel(literal(column))
     caption = "The measures that differ most. A group whose curve is undetermined has only points."
     return as_figure(canvas, "Growth curves by group", caption)
-
-
-def _shown_first(measures: Sequence[Measure]) -> list[int]:
-    """The headline maps, or all if there is none of those."""
-    chosen = [i for i, m in enumerate(measures) if headline_label(m.model, m.param)]
-    return chosen or list(range(len(measures)))
