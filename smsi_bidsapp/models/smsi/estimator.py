@@ -108,7 +108,7 @@ class SMSI(ScaledEstimator):
         "anything tighter comes from the prior. In fluid, v_ic, the FWE maps and the † indices "
         "mean nothing."
     )
-    cost = (6.0, 33.0, 0.03)
+    cost = (7.0, 33.0, 0.03)
     mixture_model: ClassVar = {
         "isotropic": "viso",
         "free_water": "vfw",

@@ -22,14 +22,14 @@ from smsi_bidsapp.models.smsi.totals import SNR_RANGE
 # Shell means are few inputs, so a short training is enough. A longer one would depend less on the
 # seed, and delay every first fit.
 _TRAINING = Training(degree=0, snr_range=SNR_RANGE, blocks=200, networks=2, steps=500)
-# The networks are told this fraction of the true σ. At 1, a region's mean rises or falls towards the
-# prior as the SNR falls. At 0.5, the stick share of every tissue is too low at low SNR.
+# The networks are told this fraction of the true σ. At 1, a region's mean drifts towards the prior
+# as the SNR falls. At 0.5, the stick share of most tissues is too low at low SNR.
 _STATED_NOISE = 0.7
 # The mean size of a relative error in the b0 signal, for Gibbs ringing and pulsation. Without it,
 # ringing gives dark stripes in two-shell scans. More would pull all maps towards the prior.
 _B0_ERROR = 0.03
 # Fractions are drawn past 0 and clipped, so that tissue without free water or sticks is common.
-_FREE_WATER = (-0.9, 1.0)
+_FREE_WATER = (-0.4, 1.0)
 _STICK_SHARE = (-0.05, 0.95)
 # A power of the uniform draw. Above 1 it favours low stick shares, as in grey matter and infants.
 _STICK_SKEW = 1.15
