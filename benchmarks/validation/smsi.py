@@ -149,7 +149,7 @@ def smsi_fwe_unseen():
     return table(["Protocol", "SNR", *maps, "Within 0.05 and 0.08"], rows, 3)
 
 
-def command_errors(folder, name, snrs, layouts, side=6):
+def command_errors(folder, name, snrs, layouts, flags=(), side=6):
     """Take a slab for each tissue and layout through the default denoising and debiasing.
 
     Returns the mean errors of the FWE maps, as (SNRs, tissues, layouts, maps).
@@ -163,7 +163,7 @@ def command_errors(folder, name, snrs, layouts, side=6):
     clean = np.reshape(blocks, (*shape, -1)).transpose(0, 2, 1, 3, 4, 5)
     clean = clean.reshape(len(TISSUES) * side, len(layouts) * side, side, -1)
     scans = {f"snr{snr}": 1000 * rician(clean, snr, rng) for snr in snrs}
-    flags = [*write_study(folder / "bids", scans, acquisition), "--models", "smsi"]
+    flags = [*flags, *write_study(folder / "bids", scans, acquisition), "--models", "smsi"]
     run_participants(
         folder / "bids", folder / "out", *flags, "--motion", "none", "--unring", "none"
     )

@@ -91,7 +91,9 @@ def test_fwe_maps_hold_for_any_bundles_and_dispersion(on_both_protocols, name, s
 
 
 def test_fwe_maps_hold_through_denoising_and_debiasing(tmp_path):
-    errors = command_errors(tmp_path, "infant", [20], [(1, np.inf), (10, np.inf)])
+    # The paper's start saves a long training, and with this λ∥ it has the default FWE maps.
+    flags = ["--set", "smsi.start=paper", "--set", "smsi.axial_range=1.5,2.5"]
+    errors = command_errors(tmp_path, "infant", [20], [(1, np.inf), (10, np.inf)], flags)
     assert (np.abs(errors) <= [0.05, 0.08, 0.2]).all()
 
 
@@ -117,12 +119,18 @@ def test_fwe_maps_ignore_the_order_of_volumes_and_the_axes(smsi, rng):
 def test_fwe_maps_follow_the_options_for_fixed_tissue(rng):
     fixed = Acquisition(4 * HCP.bvals, HCP.bvecs)
     tissue = Tissue(0.5, 0.5, 0.15, free=0.2, free_diffusivity=2.0)
-    signal = 0.15 + 0.85 * fibre_voxels(fixed, tissue, rng, 500, 6)
-    estimator = SMSI(fixed, start="paper", axial_range=(0.35, 0.65), free_water=2, immobile=0.3)
-    fit = estimator.fit(rician(signal, 40, rng), sigma=1 / 40, magnitude=True)
-    # An immobile pool and sticks both keep their signal at high b, so the limits are wider.
-    assert [fit[name].mean() for name in FWE] == pytest.approx(tissue.truth, abs=0.1)
-    assert fit["umdfwe"].mean() == pytest.approx(tissue.truth[2], rel=0.15)
+    mobile = fibre_voxels(fixed, tissue, rng, 300, 6)
+    options = {"start": "paper", "axial_range": (0.35, 0.65), "free_water": 2}
+    plain, allowing = (SMSI(fixed, **options, immobile=most) for most in (0, 0.3))
+
+    def errors(estimator, signal):
+        fit = estimator.fit(rician(signal, 40, rng), sigma=1 / 40, magnitude=True)
+        return np.abs([fit[name].mean() for name in FWE] - tissue.truth)
+
+    assert (errors(plain, mobile) <= [0.05, 0.08, 0.03]).all()
+    # Shell means hardly tell an immobile pool from sticks, so the option only lessens the error.
+    with_pool = 0.15 + 0.85 * mobile
+    assert errors(allowing, with_pool)[0] < errors(plain, with_pool)[0] / 3
 
 
 @pytest.mark.parametrize("bundles", [1, 2, 10])

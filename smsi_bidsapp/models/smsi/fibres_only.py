@@ -47,7 +47,8 @@ class FibrePrior:
     """Sticks and a zeppelin with one λ∥, beside free water. Diffusivities are in µm²/ms.
 
     Up to `immobile` of whatever is not free water does not move at all. That pool is no part of
-    the fibres, so the maps leave it out, as they do free water.
+    the fibres, so the maps leave it out, as they do free water. Shell means hardly tell it from
+    sticks, so allowing for it makes the stick share much less certain.
     """
 
     axial_range: tuple[float, float]
