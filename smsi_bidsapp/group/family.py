@@ -33,7 +33,7 @@ def family_of(measures: Sequence[Measure], asked: Sequence[str]) -> Array:
     if asked:
         return np.array([_matches(measure, asked) for measure in measures], dtype=bool)
     family = described_measures(measures)
-    for index in np.flatnonzero(superseded_by_fwe(measures)):
+    for index in np.flatnonzero(superseded_by_fwe(measures)).tolist():
         family[index] &= _tissue_of(measures[index]) != "grey"
     return family if family.any() else ~family
 
