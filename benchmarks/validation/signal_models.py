@@ -232,17 +232,23 @@ def mapmri():
         "A Gaussian": [(1, 1.7, 0.3)],
         "Two, along one axis": [(0.5, 2.0, 0.15), (0.5, 1.4, 0.7)],
     }
+    settings = (
+        (np.inf, "auto", "signal"),
+        (40, "auto", "signal"),
+        (40, 0.02, "signal"),
+        (40, "auto", "nongaussian"),
+        (20, "auto", "signal"),
+    )
     for name, parts in tissues.items():
         signal = mixture(acquisition, [(*part, np.inf) for part in parts], 300, rng)[0]
         truths = [(share, gaussian_indices(*rest, 0.022 - 0.013 / 3)) for share, *rest in parts]
-        for snr, penalty in ((np.inf, "auto"), (40, "auto"), (40, 0.02)):
-            fit = MAPMRI(acquisition, laplacian=penalty, **TIMINGS).fit(
-                add_noise(signal, 1 / snr, rng)
-            )
+        for snr, weight, penalised in settings:
+            estimator = MAPMRI(acquisition, laplacian=weight, penalised=penalised, **TIMINGS)
+            fit = estimator.fit(add_noise(signal, 1 / snr, rng))
             ratios = [fit[k] / sum(share * own[k] for share, own in truths) for k in truths[0][1]]
             cells = [f"{own.mean():.2f} ± {own.std():.2f}" for own in ratios]
-            rows.append([name, f"{snr:g}".replace("inf", "∞"), str(penalty), *cells])
-    return table(["Tissue", "SNR", "`laplacian`", "RTOP", "RTAP", "RTPP"], rows)
+            rows.append([name, f"{snr:g}".replace("inf", "∞"), str(weight), penalised, *cells])
+    return table(["Tissue", "SNR", "`laplacian`", "`penalised`", "RTOP", "RTAP", "RTPP"], rows)
 
 
 def dwi2fod(signals, acquisition, responses, directions=None):

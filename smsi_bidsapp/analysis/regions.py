@@ -140,6 +140,14 @@ def summarise(
     }
 
 
+def is_mostly_meaningless(left_out: int, voxels: int) -> bool:
+    """Whether a map has no meaning in so many of a region's voxels that it must get no mean.
+
+    The mean of the rest would stand for the whole, and would hide a cavity behind its intact rim.
+    """
+    return 2 * left_out > voxels
+
+
 class FlagCounter:
     """Compares a region's flagged voxels with the same tissue elsewhere.
 

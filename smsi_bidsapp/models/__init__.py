@@ -3,7 +3,7 @@
 from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.core.options import Option
 from smsi_bidsapp.models.base import Estimator, Fit, Solver, relative_error
-from smsi_bidsapp.models.declaration import NRMSE, Parameter
+from smsi_bidsapp.models.declaration import NRMSE, Compartment, Parameter
 from smsi_bidsapp.models.diamond.estimator import DIAMOND
 from smsi_bidsapp.models.dki import DKI
 from smsi_bidsapp.models.dti import DTI
@@ -82,6 +82,7 @@ __all__ = [
     "SMSI",
     "SMT",
     "WMTI",
+    "Compartment",
     "Estimator",
     "Fit",
     "FreeWaterDTI",

@@ -17,6 +17,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values
 from smsi_bidsapp.models.declaration import B_VALUE, NRMSE, Option, Parameter
 from smsi_bidsapp.models.dti import TENSOR_PARAMETERS
+from smsi_bidsapp.models.shared.fit_error import without_trivial_error
 from smsi_bidsapp.models.shared.requirements import distinct_b_count, linear_shells, require_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
@@ -124,7 +125,9 @@ class KurtosisEstimator(Estimator):
             elements = cumulants.eigenframe_elements(c4, eigenvectors)
             return self._derive(Kurtosis(eigenvalues, eigenvectors, c4, elements)) | tensors
 
-        return Solver(fit_chunk, chunk_size=500)
+        solver = Solver(fit_chunk, chunk_size=500)
+        measurements = sum(shell.count for shell in self.shells)
+        return without_trivial_error(solver, measurements, design.shape[1] - 1)
 
     def _predict(self, values: Values) -> Array:
         design = cumulants.cumulant_design(self._used, 4)

@@ -16,6 +16,7 @@ from smsi_bidsapp.models.declaration import (
     Parameter,
     diffusivity,
 )
+from smsi_bidsapp.models.shared.fit_error import without_trivial_error
 from smsi_bidsapp.models.shared.requirements import linear_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
@@ -90,7 +91,8 @@ class DTI(Estimator):
                 "flag_unphysical": eigenvalues[:, 2] < 0,
             }
 
-        return Solver(fit_chunk)
+        measurements = sum(shell.count for shell in self.shells)
+        return without_trivial_error(Solver(fit_chunk), measurements, design.shape[1] - 1)
 
     def _predict(self, values: Values) -> Array:
         return np.exp(values["coefficients"] @ tensor_design(self.acquisition).T)

@@ -19,6 +19,7 @@ from smsi_bidsapp.models.declaration import (
     NRMSE,
     Option,
     Parameter,
+    tissue_beside,
 )
 from smsi_bidsapp.models.dti import TENSOR_PARAMETERS
 from smsi_bidsapp.models.shared.requirements import distinct_b_count, linear_shells, require_shells
@@ -54,16 +55,16 @@ class FreeWaterDTI(Estimator):
         "nonlinear least squares, with a weak prior on the tensor."
     )
     caveat = (
-        "It takes any curvature of the signal for free water, so tissue's own kurtosis raises fw, "
-        "more so at higher b, and so does perfusion. Compare it only within one protocol. Where fw "
-        f"passes {1 - _LEAST_TISSUE:g}, the tensor has no estimate."
+        "The model reads any non-Gaussian decay as free water. The tissue's kurtosis therefore "
+        "raises fw, more so at higher b, and so does perfusion. Compare fw only within one "
+        f"protocol. Where fw is above {1 - _LEAST_TISSUE:g}, the tissue's tensor has no estimate."
     )
     in_default_recipe = False
     free_water_map = "fw"
     cost = (0.0, 8.0, 0.1)
     declared_parameters = (
         Parameter("fw", "fw", "Free water's share of the signal", headline=True),
-        *TENSOR_PARAMETERS,
+        *(parameter.within(tissue_beside("fw")) for parameter in TENSOR_PARAMETERS),
         DIRECTION,
         NRMSE,
     )

@@ -111,9 +111,12 @@ class MAPMRI(Estimator):
         "[@fick2016]."
     )
     caveat = (
-        "Its probabilities extrapolate the signal beyond the highest b, so the protocol and the "
-        "penalty move them by 20% or more, and any noise floor raises them. The propagator is not "
-        "kept positive; QIV has no estimate where it would be negative."
+        "RTOP, RTAP and RTPP extrapolate the signal beyond the highest b, so compare them only "
+        "within one protocol. In simulations to b = 3000 at SNR 40, the default penalty makes "
+        "RTOP 28% too high in a single anisotropic compartment. With two compartments, RTOP is 3% "
+        "and RTAP 19% too low. The option penalised=nongaussian changes these errors to +3%, −18% "
+        "and −25%. A noise floor raises RTOP further, by about 10% at SNR 20. The propagator is "
+        "not kept positive, and QIV has no estimate where it would be negative."
     )
     in_default_recipe = False
     tissues = ("white", "grey", "fluid")
@@ -136,6 +139,14 @@ class MAPMRI(Estimator):
             "signal that is Gaussian and free of noise",
             choices=("auto",),
             bounds=(1e-9, 1000),
+        ),
+        Option(
+            "penalised",
+            "signal",
+            "What the penalty smooths. signal: all of it, as in DIPY, which raises the RTOP of "
+            "anisotropic tissue. nongaussian: only its departure from the tensor's Gaussian, which "
+            "is unbiased for one compartment, and lowers RTOP and RTAP where there are several",
+            choices=("signal", "nongaussian"),
         ),
         *PULSE_TIMINGS,
     )
@@ -171,6 +182,11 @@ class MAPMRI(Estimator):
             LogLinearFit(design),
         )
 
+        penalties = basis.penalties
+        if self.options["penalised"] == "nongaussian":
+            is_penalised = basis.orders.any(axis=1)
+            penalties = penalties * np.outer(is_penalised, is_penalised).ravel()
+
         def fit_chunk(chunk: Chunk) -> Values:
             gaussian = tensor.weighted_once(chunk.signal, _SMALLEST_SIGNAL)
             eigenvalues, axes = eigensystem(gaussian[:, 1:])
@@ -184,7 +200,7 @@ class MAPMRI(Estimator):
             pairs *= (weight / np.sqrt(squares.prod(axis=1)))[:, None]
             functions = basis.at(self._used, eigenvalues, axes)
             systems = functions @ functions.swapaxes(1, 2)
-            systems += (pairs @ basis.penalties).reshape(systems.shape)
+            systems += (pairs @ penalties).reshape(systems.shape)
             coefficients = _solved(systems, (functions @ chunk.signal[..., None])[..., 0])
             values = basis.indices(coefficients / (coefficients @ basis.at_origin)[:, None], scales)
             probabilities = np.array([values[name] for name in ("rtop", "rtap", "rtpp", "msd")])

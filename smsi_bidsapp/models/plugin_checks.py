@@ -47,6 +47,7 @@ def check_declaration(name: str, estimator: Any) -> None:
             raise UsageError(f"the name of its map {parameter.name!r} {_LABEL_RULE}.")
         if parameter.kind == "scalar":
             _check_ranges(parameter)
+        _check_compartment(parameter, estimator.declared_parameters)
     for option in estimator.declared_options:
         if not option.accepts:
             raise UsageError(f"its option {option.name} needs bounds or choices.")
@@ -71,6 +72,16 @@ def _check_ranges(parameter: Parameter) -> None:
         raise UsageError(
             f"the display range {parameter.display} of its map {parameter.name} must lie within "
             f"the limits {parameter.limits}. Region tables leave out the values beyond the limits."
+        )
+
+
+def _check_compartment(parameter: Parameter, declared: Collection[Parameter]) -> None:
+    """A misspelt share map would silently leave the meaningless voxels in the tables."""
+    shares = [other.name for other in declared if other.kind == "scalar"]
+    if parameter.compartment and getattr(parameter.compartment, "share_map", None) not in shares:
+        raise UsageError(
+            f"the compartment of its map {parameter.name} must be a Compartment whose share_map "
+            "is one of its scalar maps."
         )
 
 

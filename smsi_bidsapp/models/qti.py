@@ -15,6 +15,7 @@ from smsi_bidsapp.core.solvers.semidefinite import nearest_semidefinite
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
 from smsi_bidsapp.models.declaration import B_VALUE, NRMSE, Option, Parameter, diffusivity
+from smsi_bidsapp.models.shared.fit_error import without_trivial_error
 from smsi_bidsapp.models.shared.requirements import require_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
@@ -73,7 +74,8 @@ class QTI(Estimator):
     """ln S = ln S0 − B:D + (B⊗B):C/2 (Westin et al. 2016), by iterated weighted least squares.
 
     Where D or C is not positive semidefinite, it is fitted again so that both are (Herberthson et
-    al. 2021).
+    al. 2021). These constraints raise the anisotropy of noisy data, so µFA and K_aniso take the
+    shear variance of the first fit where that is lower.
     """
 
     name = "qti"
@@ -84,9 +86,10 @@ class QTI(Estimator):
         "least squares, by default under positivity constraints [@herberthson2021]."
     )
     caveat = (
-        "It keeps two cumulants of compartments that are Gaussian, so it depends on the b-values "
-        "and reads the µFA of wholly disordered fibres up to 0.09 too low. It misses most of free "
-        "water's share. Noise gives isotropic tissue a µFA of 0.3 to 0.4."
+        "QTI keeps only two cumulants of a mixture of Gaussian compartments, so its maps depend "
+        "on the b-values. It reads the µFA of wholly disordered fibres up to 0.09 too low, and "
+        "misses most of the effect of free water. Noise gives isotropic tissue a µFA of about "
+        "0.12 at SNR 50 and 0.2 at SNR 25, with 200 volumes, and more with fewer."
     )
     in_default_recipe = False
     cost = (0.0, 110.0, 0.1)
@@ -156,25 +159,24 @@ class QTI(Estimator):
         products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
 
         def fit_chunk(chunk: Chunk) -> Values:
-            x = fit_logarithm(chunk.signal) @ basis.T
+            x = free = fit_logarithm(chunk.signal) @ basis.T
             predicted, is_moved = np.exp(np.minimum(x @ design.T, 1)), np.zeros(len(x), bool)
             if self.options["constraints"]:
                 hessians = (predicted**2 @ products).reshape(len(x), 28, 28)
                 variance = np.mean((chunk.signal - predicted) ** 2, axis=1) + 1e-12
-                free, x = (
-                    x,
-                    nearest_semidefinite(hessians, x, _start(x), _PLACES, _PRECISION * variance),
-                )
+                x = nearest_semidefinite(hessians, x, _start(x), _PLACES, _PRECISION * variance)
                 rise = np.sum((predicted * ((x - free) @ design.T)) ** 2, axis=1)
                 predicted, is_moved = np.exp(x @ design.T), rise > _NOTICED * variance
             return {
-                **_indices(x, self._sees_shapes),
+                **_indices(x, free, self._sees_shapes),
                 "nrmse": relative_error(chunk.signal, predicted),
                 "coefficients": x,
                 "flag_constrained": is_moved,
             }
 
-        return Solver(fit_chunk, {"DeterminedUnknowns": basis.shape[1]}, chunk_size=500)
+        solver = Solver(fit_chunk, {"DeterminedUnknowns": basis.shape[1]}, chunk_size=500)
+        measurements = sum(shell.count for shell in self.shells)
+        return without_trivial_error(solver, measurements, basis.shape[1] - 1)
 
     def _predict(self, values: Values) -> Array:
         return self._on_all_volumes(np.exp(values["coefficients"] @ qti_design(self._used).T))
@@ -199,20 +201,31 @@ def _start(x: Array) -> Array:
     return np.hstack([x[:, :1], md * _packed(np.eye(3)), md**2 * _ISO])
 
 
-def _indices(x: Array, sees_shapes: bool) -> Values:
-    """With M = C + D⊗D, µFA² = 1.5 M:E_shear/M:E_iso, and FA is the same of D⊗D."""
+def _second_moment(x: Array) -> Array:
+    """M = C + D⊗D as (voxels, 21), in (µm²/ms)², from the coefficients (voxels, 28)."""
+    return np.asarray(x[:, _C] + _squared(x[:, _D]))
+
+
+def _indices(x: Array, free: Array, sees_shapes: bool) -> Values:
+    """Compute the maps, each (voxels,). µFA² = 1.5 M:E_shear/M:E_iso, and FA is the same of D⊗D.
+
+    `x` (voxels, 28) are the fitted coefficients, and `free` those of the fit without constraints.
+    """
     of_mean, md = _squared(x[:, _D]), x[:, _D] @ _packed(np.eye(3) / 3)
     fa = np.sqrt(1.5 * np.maximum(of_mean @ _SHEAR, 0) / (of_mean @ _ISO))
     values = {"md": md, "fa": np.minimum(fa, 1), "flag_unphysical": (md <= 0) | (fa > 1.01)}
     if not sees_shapes:
         return values
-    moment = x[:, _C] + of_mean
-    shear = np.maximum(moment @ _SHEAR, 0)
-    ufa = np.sqrt(1.5 * shear / (moment @ _ISO))
+    moment = _second_moment(x)
+    fitted_shear = moment @ _SHEAR
+    # A positive semidefinite C keeps the noise that adds anisotropy and drops the noise that takes
+    # it away. So the unconstrained estimate is used where it is lower, down to that of D itself.
+    shear = np.minimum(fitted_shear, np.maximum(_second_moment(free) @ _SHEAR, of_mean @ _SHEAR))
+    ufa = np.sqrt(1.5 * np.maximum(shear, 0) / (shear + moment @ _BULK))
     return values | {
         "ufa": np.minimum(ufa, 1),
         "kiso": 3 * (x[:, _C] @ _BULK) / md**2,
-        "kaniso": 1.2 * (moment @ _SHEAR) / md**2,
-        "op": np.sqrt(np.clip(of_mean @ _SHEAR / np.maximum(shear, 1e-12), 0, 1)),
+        "kaniso": 1.2 * shear / md**2,
+        "op": np.sqrt(np.clip(of_mean @ _SHEAR / np.maximum(fitted_shear, 1e-12), 0, 1)),
         "flag_unphysical": values["flag_unphysical"] | ~(ufa < 1.1),
     }

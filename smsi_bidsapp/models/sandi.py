@@ -25,6 +25,7 @@ from smsi_bidsapp.models.declaration import (
     NRMSE,
     PULSE_TIMINGS,
     SEED,
+    Compartment,
     Option,
     Parameter,
     diffusivity,
@@ -48,13 +49,21 @@ _SLOWEST, _SMALLEST_RADIUS = 0.25, 1.0
 _TRAINING = Training(0, (4.0, 300.0), blocks=120, networks=2, steps=500, floor_doubt=0.2)
 # This share of the draws is mostly fluid. Else CSF would be given the prior's soma.
 _FLUID_SHARE = 0.03
+# Below this share of the signal, a compartment's radius or diffusivity is only the prior's mean. A
+# higher limit would begin to hide tissue that has lost most of its neurites.
+_LEAST_SHARE = 0.05
+_SOMA = Compartment("signal of cell bodies", "fsoma", _LEAST_SHARE)
+_NEURITES = Compartment("signal of neurites", "fneurite", _LEAST_SHARE)
+_OUTSIDE = Compartment("extracellular signal", "fextra", _LEAST_SHARE)
 _ESTIMATED = (
     Parameter("fneurite", "f_neurite", "Neurites' share of the signal", headline=True),
     Parameter("fsoma", "f_soma", "Cell bodies' share of the signal", headline=True),
     Parameter("fextra", "f_extra", "The extracellular share of the signal"),
-    Parameter("rsoma", "R_soma", "Apparent radius of the cell bodies", "µm", (0, 12), (0, 30)),
-    diffusivity("dneurite", "D_neurite", "Diffusivity along the neurites"),
-    diffusivity("dextra", "D_extra", "Extracellular diffusivity"),
+    Parameter(
+        "rsoma", "R_soma", "Apparent radius of the cell bodies", "µm", (0, 12), (0, 30)
+    ).within(_SOMA),
+    diffusivity("dneurite", "D_neurite", "Diffusivity along the neurites").within(_NEURITES),
+    diffusivity("dextra", "D_extra", "Extracellular diffusivity").within(_OUTSIDE),
 )
 
 
@@ -147,9 +156,9 @@ class SANDI(Estimator):
         "regression that was trained for the protocol and the noise level."
     )
     caveat = (
-        "The radius and the diffusivities stay near the prior's mean where the data says little: "
-        "read each beside its SD. Any slow isotropic water reads as soma, in white matter too, and "
-        "exchange lowers f_neurite."
+        "Where the data says little, the radius and the diffusivities stay near the prior's mean, "
+        "so read each beside its SD. Any slow isotropic water is counted as cell bodies, in white "
+        "matter too. Exchange of water lowers f_neurite."
     )
     in_default_recipe = False
     cost = (2.0, 3.0, 0.01)

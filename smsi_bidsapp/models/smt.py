@@ -16,6 +16,7 @@ from smsi_bidsapp.models.shared.anisotropy import (
     AnisotropyIndices,
     shape_indices,
 )
+from smsi_bidsapp.models.shared.fit_error import without_trivial_error
 from smsi_bidsapp.models.shared.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.shared.spherical_mean_fits import fit_means
 from smsi_bidsapp.models.shared.standard_model import DA, DEPERP, F
@@ -60,7 +61,7 @@ class _SphericalMeanEstimator(Estimator):
                 "flag_at_bound": at_bound,
             }
 
-        return Solver(fit_chunk)
+        return without_trivial_error(Solver(fit_chunk), len(self.shells), unknowns=2)
 
     def _predict(self, values: Values) -> Array:
         return self._on_all_volumes(values["means"][:, self._used.group_of_volume])
@@ -72,7 +73,7 @@ class SMT(_SphericalMeanEstimator):
     name = "smt"
     title = "SMT"
     methods = "A microscopic tensor was fitted to the shell means [@kaden2016a]."
-    caveat = "It has no isotropic compartment, so free water distorts µFA and raises µMD."
+    caveat = "SMT has no isotropic compartment, so free water distorts µFA and raises µMD."
     declared_parameters = (*MICROSCOPIC, MAI, OCI.folded(), NRMSE)
     _has_sticks = False
 
@@ -91,7 +92,10 @@ class MCSMT(_SphericalMeanEstimator):
     methods = (
         "The multi-compartment spherical mean model [@kaden2016b] was fitted to the shell means."
     )
-    caveat = "It assumes Da = De∥ and De⊥ = (1 − f) Da, so De⊥ is not a measurement of its own."
+    caveat = (
+        "MC-SMT assumes that Da = De∥ and that De⊥ = (1 − f) Da. Its De⊥ therefore follows from f "
+        "and Da, and is not a separate measurement."
+    )
     declared_parameters = (F, DA, DEPERP.folded(), MAI, OCI.folded(), NRMSE)
     standard_model: ClassVar = {"f": "f", "da": "da", "deperp": "deperp"}
     _has_sticks = True

@@ -42,8 +42,9 @@ class WMTI(KurtosisEstimator):
     title = "WMTI"
     methods = "White matter tract integrity [@fieremans2011] was derived from a kurtosis fit."
     caveat = (
-        "It holds only where fibres are aligned, as in the corpus callosum, and the branch is "
-        "chosen, not measured. Its p2 is near 1 whatever the true dispersion."
+        "WMTI holds only where fibres are aligned, as in the corpus callosum. The branch of its "
+        "solution is chosen, not measured. Its p2 is the anisotropy of the intra-axonal tensor. "
+        "That falls where fibres disperse or cross, and is only a rough estimate of the true p2."
     )
     tissues = ("white",)
     declared_parameters = (*STANDARD_PARAMETERS, TORTUOSITY, NRMSE)

@@ -51,7 +51,7 @@ class FitRecord(Record):
 
     `in_mask` and `in_white` count the voxels with each kind of problem, out of `voxels` in the
     brain mask and `white_voxels` in white matter. `median_nrmse` is None for an estimator without
-    that map. `warnings` are those that the estimator itself gave.
+    that map, and NaN if the map has no values. `warnings` are those that the estimator itself gave.
     """
 
     model: str

@@ -27,6 +27,7 @@ class Gap(StrEnum):
     EMPTY = "no voxel is left inside the mask, outside lesions and after shrinking"
     FEW_VOXELS = "the region has fewer voxels than regions.min_voxels"
     FEW_VALUES = "too few of the region's voxels have a usable value"
+    NO_MEANING = "most of the region lacks the compartment that the map describes, as fluid does"
 
 
 _GAP_ADVICE = {
@@ -72,6 +73,18 @@ class MissingRegion(NamedTuple):
     maps: tuple[str, ...] = ()
 
 
+class Absence(NamedTuple):
+    """Of a region's `voxels`, some are `left_out` of the `maps` of a `model` for a `reason`."""
+
+    label: int
+    name: str
+    model: str
+    maps: tuple[str, ...]
+    reason: str
+    left_out: int
+    voxels: int
+
+
 class FlaggedRegion(NamedTuple):
     """Of a region's `voxels`, the estimator `flagged` some with a `kind` of problem.
 
@@ -111,12 +124,16 @@ def kinds_to_judge_by_region(fit: FitRecord) -> list[str]:
 
 @dataclass(frozen=True)
 class AtlasRecord(Record):
-    """Of the atlas's number of `regions`, those with n/a and those with flagged voxels."""
+    """Of the atlas's number of `regions`, those with n/a and those with flagged voxels.
+
+    `absences` count the voxels in which maps have no meaning.
+    """
 
     atlas: str
     regions: int
     missing: tuple[MissingRegion, ...] = ()
     flagged: tuple[FlaggedRegion, ...] = ()
+    absences: tuple[Absence, ...] = ()
 
     @property
     def doubtful(self) -> list[FlaggedRegion]:

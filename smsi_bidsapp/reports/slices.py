@@ -79,8 +79,11 @@ class Slices:
     def parameter(self, values: Array, parameter: Parameter) -> Figure:
         unit = unit_of(parameter)
         colours = "magma" if parameter.name == "nrmse" else "viridis"
+        caption = parameter.description
+        if parameter.compartment:
+            caption = f"{caption}. {_absence_key(parameter)}"
         return self.scalar(
-            values, parameter.label, parameter.description, parameter.display, unit, colours,
+            values, parameter.label, caption, parameter.display, unit, colours,
             folded=not parameter.headline,
         )  # fmt: skip
 
@@ -94,7 +97,7 @@ class Slices:
         png, scale = coloured(
             strip, ~np.isneginf(strip), parameter.display, unit_of(parameter), "viridis"
         )
-        return Figure(title or parameter.label, png, "", scale)
+        return Figure(title or parameter.label, png, _absence_key(parameter), scale)
 
     def scalar(
         self,
@@ -156,6 +159,10 @@ class Slices:
             count = max(round(panel.shape[side] * size / pixel), 1)
             panel = panel.take((np.arange(count) * panel.shape[side]) // count, axis=side)
         return panel.swapaxes(0, 1)[::-1]
+
+
+def _absence_key(parameter: Parameter) -> str:
+    return f"Grey where {parameter.compartment.absence}." if parameter.compartment else ""
 
 
 def unit_of(parameter: Parameter) -> str:

@@ -98,6 +98,7 @@ class AnatomicalMaps(Stage):
             original = maps.images[parameter.name]
             sidecar = read_json(original.with_name(f"{image_stem(original)}.json"))
             sidecar |= {"Sources": [series.uri(original.name)], "SpatialReference": self.space.uri}
+            sidecar["Description"] = parameter.shown_description
             stem = folder / map_name(source, maps.model, parameter.name)
             write_image(stem, resampled, grid, sidecar)
 

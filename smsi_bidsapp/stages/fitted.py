@@ -9,7 +9,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.models.declaration import Parameter
+from smsi_bidsapp.models.declaration import Compartment, Parameter
 
 Files = TypeVar("Files")
 
@@ -34,8 +34,26 @@ class ModelMaps:
             self.bootstrap.get((parameter, statistic)) if statistic else self.images.get(parameter)
         )
 
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The declarations of the maps that were written, by name."""
+        declared = ESTIMATORS[self.model].declared_parameters
+        return {p.name: p.among(self.images) for p in declared if p.name in self.images}
+
     def read(self, parameter: str, statistic: str = "") -> Array:
-        """(x, y, z), with a fourth axis if the map has several volumes."""
+        """(x, y, z), with a fourth axis if the map has several volumes.
+
+        It is NaN where the map has no meaning, because its compartment is absent.
+        """
+        return self.parameters[parameter].meaningful(
+            self._stored(parameter, statistic), self._stored
+        )
+
+    def lacks(self, compartment: Compartment) -> Array:
+        """Flag the voxels (x, y, z) in which this fit found almost none of a compartment."""
+        return compartment.is_absent(self._stored(compartment.share_map))
+
+    def _stored(self, parameter: str, statistic: str = "") -> Array:
         path = self.bootstrap[parameter, statistic] if statistic else self.images[parameter]
         values = Image(path).read()
         return values[..., 0] if values.shape[3] == 1 else values
@@ -57,6 +75,6 @@ class FittedScan:
 
     def scalar_maps(self) -> Iterator[tuple[ModelMaps, Parameter]]:
         for maps in self.maps.values():
-            for parameter in ESTIMATORS[maps.model].declared_parameters:
-                if parameter.kind == "scalar" and parameter.name in maps.images:
+            for parameter in maps.parameters.values():
+                if parameter.kind == "scalar":
                     yield maps, parameter

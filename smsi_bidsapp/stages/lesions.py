@@ -15,7 +15,7 @@ from smsi_bidsapp.analysis.lesions import (
     Surroundings,
     percent_change,
 )
-from smsi_bidsapp.analysis.regions import summarise
+from smsi_bidsapp.analysis.regions import is_mostly_meaningless, summarise
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.maps import write_image
 from smsi_bidsapp.io.derivatives.output_dataset import FORMAT_VERSION
@@ -29,8 +29,9 @@ from smsi_bidsapp.registration.brain_size import brain_scale
 from smsi_bidsapp.registration.nonlinear import Volume, mirror_matrix
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject.lesions import lesions_section
+from smsi_bidsapp.reports.subject.regions import ABSENCE_TEXT, absence_table
 from smsi_bidsapp.stages.base import Stage, StageOutcome, StageSituation
-from smsi_bidsapp.stages.fitted import FittedScan
+from smsi_bidsapp.stages.fitted import FittedScan, ModelMaps
 from smsi_bidsapp.stages.lesion_mask import LesionImage, LesionMask, lesion_needs
 from smsi_bidsapp.stages.parcellations import Parcellation
 from smsi_bidsapp.stages.region_tables import Rows, write_region_tables
@@ -44,7 +45,8 @@ _COLUMNS = {
     "n_voxels": "Its voxels in the scan's brain. 0 if it is too small for the grid, or outside",
     "model": "The estimator",
     "param": "The map",
-    "mean": "The mean in the lesion. No mean in this table is weighted",
+    "mean": "The mean in the lesion. No mean in this table is weighted. It is n/a if the map has "
+    "no meaning in most of the lesion, as a map of tissue has none in a cavity",
     "rim_mean": "The mean in the tissue within RimWidth mm of it, without lesions and CSF",
     "reference_mean": "The mean in its reference, without lesions and CSF",
     "change": "100 (mean / reference_mean - 1), in percent",
@@ -53,7 +55,8 @@ _COLUMNS = {
     "Otherwise all normal-appearing tissue of the kind that most of the rim is",
     "n_reference": "The voxels of the reference",
     "n_rim": "The voxels of the rim",
-    "n_used": "The voxels that `mean` rests on, without ventricles, outliers and failed fits",
+    "n_used": "The voxels that `mean` rests on, without ventricles, outliers, failed fits and "
+    "voxels in which the map has no meaning",
     "unit": "The unit of the three means",
 }
 
@@ -109,6 +112,9 @@ class Lesions(Stage):
             unseen=tuple(n for n, kind in kinds.items() if not kind),
         )
         section = lesions_section(series, sides.labels, changes, rows, record)
+        if table.record.absences:
+            section.text.append(ABSENCE_TEXT)
+            section.tables.append(absence_table(table.record))
         return StageOutcome(section, (table.record, record))
 
 
@@ -126,21 +132,26 @@ def _rows(
     rows = []
     for maps, parameter in scan.scalar_maps():
         about = {"model": maps.model, "param": parameter.name, "unit": parameter.unit}
-        means = _means(maps.read(parameter.name).ravel(), parameter, lesions, outliers)
+        means = _means(maps, parameter, lesions, outliers)
         for number, volume, cells in zip(drawn.numbers, drawn.volumes_ml, means, strict=True):
             rows.append({"lesion": number, "volume_ml": volume} | about | cells)
     return sorted(rows, key=lambda row: row["lesion"])
 
 
 def _means(
-    values: Array, parameter: Parameter, lesions: list[LesionVoxels], outliers: float | str
+    maps: ModelMaps, parameter: Parameter, lesions: list[LesionVoxels], outliers: float | str
 ) -> Iterator[dict[str, Any]]:
-    """Each lesion's cells for one flattened map."""
+    """Each lesion's cells for one map."""
+    values, compartment = maps.read(parameter.name).ravel(), parameter.compartment
+    is_absent = maps.lacks(compartment).ravel() if compartment else np.zeros(len(values), bool)
 
     def summary(voxels: Array) -> dict[str, Any]:
         # Of a count or a sign, the rarer value is no outlier.
         rule = "none" if parameter.is_discrete else outliers
-        return summarise(values[voxels], parameter.limits, rule)
+        cells = summarise(values[voxels], parameter.limits, rule)
+        if is_mostly_meaningless(is_absent[voxels].sum(), len(voxels)):
+            cells["mean"] = None
+        return cells
 
     reference_means: dict[Reference | None, float | None] = {}
     for lesion in lesions:

@@ -1,5 +1,6 @@
 """Tabulating every scalar map in the regions of parcellations, and writing their files."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smsi_bidsapp._version import __version__
-from smsi_bidsapp.analysis.regions import FlagCounter, summarise
+from smsi_bidsapp.analysis.regions import FlagCounter, is_mostly_meaningless, summarise
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.output_dataset import COVERAGE, FORMAT_VERSION, STATS_COLUMNS
 from smsi_bidsapp.io.derivatives.provenance import ASKED, SOFTWARE_VERSION
 from smsi_bidsapp.io.formats.atomic import write_json
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.tables import write_table
-from smsi_bidsapp.models import ESTIMATORS
-from smsi_bidsapp.qc.regions import AtlasRecord, FlaggedRegion, Gap, MissingRegion
+from smsi_bidsapp.models import ESTIMATORS, NRMSE
+from smsi_bidsapp.models.shared.fit_error import NO_FIT_ERROR
+from smsi_bidsapp.qc.regions import Absence, AtlasRecord, FlaggedRegion, Gap, MissingRegion
 from smsi_bidsapp.stages.atlas_files import write_atlas_files
 from smsi_bidsapp.stages.fitted import FittedScan
 from smsi_bidsapp.stages.parcellations import Parcellation
@@ -44,6 +46,14 @@ class _Region(NamedTuple):
     fewest_voxels: int
 
 
+class _Cell(NamedTuple):
+    """One map in one region of an atlas."""
+
+    label: int
+    model: str
+    param: str
+
+
 class RegionTable(NamedTuple):
     """The rows of one atlas's `stats.tsv`, the path of its labels, and its record."""
 
@@ -64,18 +74,25 @@ def write_region_tables(
     series, mask = scan.series, scan.series.mask()
     regions = {atlas.name: list(_regions(atlas, mask, settings)) for atlas in parcellations}
     everywhere = [region for of_atlas in regions.values() for region in of_atlas]
-    rows, flagged = _tabulate(everywhere, scan, mask, settings), _flagged(everywhere, scan, mask)
+    absences, flagged = _absences(everywhere, scan, mask), _flagged(everywhere, scan, mask)
+    meaningless = {atlas: _meaningless_cells(found) for atlas, found in absences.items()}
+    rows = _tabulate(everywhere, scan, mask, settings, meaningless)
     tables = []
     for atlas in parcellations:
         stem = folder / f"{series.source}_atlas-{atlas.name}"
         labels = write_atlas_files(stem, atlas, series)
-        missing = tuple(_missing(regions[atlas.name], rows[atlas.name], atlas.minor))
+        expected = [row for row in rows[atlas.name] if _has_map(row, scan)]
+        missing = _missing(regions[atlas.name], expected, atlas.minor, meaningless[atlas.name])
+        record = AtlasRecord(
+            atlas.name,
+            len(atlas.names),
+            tuple(missing),
+            tuple(flagged[atlas.name]),
+            tuple(absences[atlas.name]),
+        )
         write_table(Path(f"{stem}_stats.tsv"), rows[atlas.name], (*STATS_COLUMNS, COVERAGE))
         provenance = {SOFTWARE_VERSION: __version__, ASKED: asked}
-        write_json(
-            Path(f"{stem}_stats.json"), _sidecar(atlas, scan, settings, missing) | provenance
-        )
-        record = AtlasRecord(atlas.name, len(atlas.names), missing, tuple(flagged[atlas.name]))
+        write_json(Path(f"{stem}_stats.json"), _sidecar(atlas, scan, settings, record) | provenance)
         tables.append(RegionTable(atlas.name, rows[atlas.name], labels, record))
     return tables
 
@@ -92,7 +109,7 @@ def _sidecar(
     atlas: Parcellation,
     scan: FittedScan,
     settings: dict[str, Any],
-    missing: Sequence[MissingRegion],
+    record: AtlasRecord,
 ) -> dict[str, Any]:
     return {
         "FormatVersion": FORMAT_VERSION,
@@ -105,15 +122,29 @@ def _sidecar(
         "MissingValues": [
             {"Index": region.label, "Name": region.name, "Reason": region.gap.value}
             | ({"Maps": region.maps} if region.maps else {})
-            for region in missing
+            for region in record.missing
+        ],
+        "VoxelsWithoutMeaning": [
+            {
+                "Index": absence.label,
+                "Model": absence.model,
+                "Maps": absence.maps,
+                "Where": absence.reason,
+                "Voxels": absence.left_out,
+            }
+            for absence in record.absences
         ],
     }
 
 
 def _tabulate(
-    regions: list[_Region], scan: FittedScan, mask: Array, settings: dict[str, Any]
+    regions: list[_Region],
+    scan: FittedScan,
+    mask: Array,
+    settings: dict[str, Any],
+    meaningless: dict[str, set[_Cell]],
 ) -> dict[str, Rows]:
-    """The rows of each atlas's table. Each map is read once."""
+    """The rows of each atlas's table. Its `meaningless` cells get no values."""
     tissue_fraction = _tissue_fraction(scan)[mask] if settings["weighting"] == "tissue" else None
     tables: dict[str, Rows] = {region.atlas: [] for region in regions}
     for maps, parameter in scan.scalar_maps():
@@ -125,7 +156,9 @@ def _tabulate(
             members = region.members
             weights = None if tissue_fraction is None or is_water else tissue_fraction[members]
             summary = summarise(values[members], parameter.limits, outliers, weights)
-            if region.is_sliver or summary["n_used"] < region.fewest_voxels:
+            cell = _Cell(region.label, maps.model, parameter.name)
+            is_meaningless = cell in meaningless[region.atlas]
+            if region.is_sliver or is_meaningless or summary["n_used"] < region.fewest_voxels:
                 summary |= _NO_VALUES
             tables[region.atlas].append({
                 "model": maps.model,
@@ -140,23 +173,54 @@ def _tabulate(
     return tables
 
 
-def _missing(regions: list[_Region], rows: Rows, minor: Sequence[int]) -> Iterator[MissingRegion]:
-    """The regions of one atlas that lack a mean in any of its `rows`, each with the reason."""
-    lacking: dict[int, list[str]] = {region.label: [] for region in regions}
+def _absences(regions: list[_Region], scan: FittedScan, mask: Array) -> dict[str, list[Absence]]:
+    """By atlas, how many voxels of each region lack a compartment that some maps describe."""
+    described = defaultdict(list)
+    for maps, parameter in scan.scalar_maps():
+        if parameter.compartment:
+            described[maps.model, parameter.compartment].append(parameter.name)
+    found: dict[str, list[Absence]] = {region.atlas: [] for region in regions}
+    for (model, compartment), names in described.items():
+        is_absent = scan.maps[model].lacks(compartment)[mask]
+        for region in regions:
+            if left_out := int(is_absent[region.members].sum()):
+                about = region.label, region.name, model, tuple(names), compartment.absence
+                found[region.atlas].append(Absence(*about, left_out, len(region.members)))
+    return found
+
+
+def _meaningless_cells(absences: list[Absence]) -> set[_Cell]:
+    return {
+        _Cell(absence.label, absence.model, name)
+        for absence in absences
+        if is_mostly_meaningless(absence.left_out, absence.voxels)
+        for name in absence.maps
+    }
+
+
+def _has_map(row: dict[str, Any], scan: FittedScan) -> bool:
+    """A fit error that is not given anywhere is no gap of a region. The model's entry says why."""
+    return row["param"] != NRMSE.name or NO_FIT_ERROR not in scan.maps[row["model"]].description
+
+
+def _missing(
+    regions: list[_Region], rows: Rows, minor: Sequence[int], meaningless: set[_Cell]
+) -> Iterator[MissingRegion]:
+    """The regions of one atlas that lack a mean in any of its `rows`, once for each reason."""
+    lacking: dict[int, dict[Gap, list[str]]] = {r.label: defaultdict(list) for r in regions}
     for row in rows:
         if row["mean"] is None:
-            lacking[row["index"]].append(f"{row['model']}.{row['param']}")
+            cell = _Cell(row["index"], row["model"], row["param"])
+            gap = Gap.NO_MEANING if cell in meaningless else Gap.FEW_VALUES
+            lacking[cell.label][gap].append(f"{cell.model}.{cell.param}")
     for region in regions:
-        maps: tuple[str, ...] = ()
+        gaps = lacking[region.label]
         if region.is_sliver:
-            gap = Gap.SLIVER
+            gaps = {Gap.SLIVER: []}
         elif len(region.members) < region.fewest_voxels:
-            gap = Gap.FEW_VOXELS if len(region.members) else Gap.EMPTY
-        elif maps := tuple(lacking[region.label]):
-            gap = Gap.FEW_VALUES
-        else:
-            continue
-        yield MissingRegion(region.label, region.name, gap, region.label in minor, maps)
+            gaps = {Gap.FEW_VOXELS if len(region.members) else Gap.EMPTY: []}
+        for gap, maps in gaps.items():
+            yield MissingRegion(region.label, region.name, gap, region.label in minor, tuple(maps))
 
 
 def _flagged(

@@ -28,7 +28,7 @@ _MOST_LESION_WEIGHT = 1e-3
 
 @dataclass(frozen=True)
 class TemplateMaps(Stage):
-    """Voxels without an estimate take no part in the interpolation.
+    """Voxels without an estimate, or in which a map has no meaning, are not interpolated.
 
     The maps keep their values in lesions. A mask beside them says where those are.
     """
@@ -80,6 +80,7 @@ class TemplateMaps(Stage):
 
             original = maps.images[parameter.name]
             sidecar = read_json(original.with_name(f"{image_stem(original)}.json"))
+            sidecar["Description"] = parameter.shown_description
             sidecar["Sources"] = [series.uri(original.name)]
             stem = workspace.delivered / map_name(source, maps.model, parameter.name)
             write_image(stem, image, grid, sidecar)

@@ -101,13 +101,13 @@ def write_profile(
 
 def _described(maps: dict[str, Sampled]) -> dict[str, Any]:
     return {
-        key: {"LongName": about.label, "Description": about.description, "Units": about.unit}
+        key: {"LongName": about.label, "Description": about.shown_description, "Units": about.unit}
         for key, (about, _) in maps.items()
     }
 
 
 def _written_maps(fitted: ModelMaps) -> Iterator[tuple[Parameter, str]]:
-    for parameter in ESTIMATORS[fitted.model].declared_parameters:
+    for parameter in fitted.parameters.values():
         for statistic in _STATISTICS:
             is_there = fitted.path(parameter.name, statistic) is not None
             if is_there and parameter.kind in ("scalar", "fascicles"):

@@ -109,5 +109,7 @@ def write_maps(
     for parameter in fit.estimator.parameters:
         image, stem = fit[parameter.name], map_name(source, fit.estimator.name, parameter.name)
         about = map_sidecar(parameter, model, sources) | orientation_encoding(parameter.kind, image)
+        if compartment := parameter.among(fit).compartment:
+            about["NoMeaningWhere"] = compartment.absence
         paths[parameter.name] = write_image(folder / stem, image, grid, about)
     return paths

@@ -1,5 +1,6 @@
 """A scan's current images in the output folder."""
 
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.labels import read_names
 from smsi_bidsapp.io.formats.names import folder_of, map_name
 from smsi_bidsapp.io.formats.text import read_text
+from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models.declaration import Parameter
 
 
 class ScanImages:
@@ -30,6 +33,16 @@ class ScanImages:
         """(x, y, z), or with a fourth axis if it has several volumes."""
         values = Image(self._folder / f"{map_name(self._source, model, parameter)}.nii.gz").read()
         return values[..., 0] if values.shape[3] == 1 else values
+
+    def scalar_parameters(self, model: str) -> list[Parameter]:
+        """The declarations of the estimator's scalar maps that the scan has."""
+        present = [p for p in ESTIMATORS[model].declared_parameters if self.has(model, p.name)]
+        names = {parameter.name for parameter in present}
+        return [parameter.among(names) for parameter in present if parameter.kind == "scalar"]
+
+    def meaningful_map(self, model: str, parameter: Parameter) -> Array:
+        """(x, y, z), with NaN where the map has no meaning."""
+        return parameter.meaningful(self.map(model, parameter.name), partial(self.map, model))
 
     def b0(self) -> Array:
         """The first unweighted volume of the data that was fitted."""

@@ -19,6 +19,7 @@ from smsi_bidsapp.models.declaration import (
     Option,
     Parameter,
     diffusivity,
+    tissue_beside,
 )
 from smsi_bidsapp.models.diamond import counting, neighbours
 from smsi_bidsapp.models.diamond.landscape import Landscape, evaluate_landscape
@@ -38,19 +39,22 @@ from smsi_bidsapp.models.shared.anisotropy import shape_indices
 from smsi_bidsapp.models.shared.requirements import require_shells
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
+_TISSUE = tissue_beside("fw")
 _TENSOR = (
-    diffusivity("fad", "fAD", "Fascicle axial diffusivity"),
-    diffusivity("frd", "fRD", "Fascicle radial diffusivity", 1.5),
-    diffusivity("fmd", "fMD", "Fascicle mean diffusivity", 2.0),
-    Parameter("ffa", "fFA", "Fascicle fractional anisotropy"),
+    diffusivity("fad", "fAD", "Fascicle axial diffusivity").within(_TISSUE),
+    diffusivity("frd", "fRD", "Fascicle radial diffusivity", 1.5).within(_TISSUE),
+    diffusivity("fmd", "fMD", "Fascicle mean diffusivity", 2.0).within(_TISSUE),
+    Parameter("ffa", "fFA", "Fascicle fractional anisotropy").within(_TISSUE),
 )
 _PER_FASCICLE = (
     Parameter("fraction", "Fraction", "Fascicle signal fraction"),
     *_TENSOR,
     Parameter(
         "kappa", "κ", "Homogeneity of the fascicle; 10⁴ means fully so", limits=(1, math.inf)
-    ),
-    Parameter("kappaprime", "κ′", "Added homogeneity along the fascicle", limits=(0, math.inf)),
+    ).within(_TISSUE),
+    Parameter(
+        "kappaprime", "κ′", "Added homogeneity along the fascicle", limits=(0, math.inf)
+    ).within(_TISSUE),
 )
 _SWEEPS = 3
 _FEWEST_DIRECTIONS = 28
@@ -80,8 +84,9 @@ class DIAMOND(Estimator):
         "distribution of tensors, were estimated by Magic DIAMOND [@reymbaut2021]."
     )
     caveat = (
-        "Directions and counts are far surer than the fascicles' diffusivities, and κ and κ′ are "
-        "hardly determined in one voxel. Grey matter is given one nearly isotropic fascicle."
+        "The directions and the number of fascicles are much more certain than the fascicles' "
+        "diffusivities. The data of one voxel hardly determines κ and κ′. Grey matter is fitted "
+        "as one nearly isotropic fascicle."
     )
     free_water_map = "fw"
     in_default_recipe = False

@@ -10,12 +10,21 @@ from smsi_bidsapp.core.signal.tensors import rough_eigenframes, tensor_design, u
 from smsi_bidsapp.core.solvers.log_linear import is_determined
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values
-from smsi_bidsapp.models.declaration import DIFFUSIVITY, DIRECTION, NRMSE, Option, Parameter
+from smsi_bidsapp.models.declaration import (
+    DIFFUSIVITY,
+    DIRECTION,
+    NRMSE,
+    Option,
+    Parameter,
+    tissue_beside,
+)
 from smsi_bidsapp.models.noddi import signal
 from smsi_bidsapp.models.shared.anisotropy import MAI, OCI, AnisotropyIndices, without_isotropic
 from smsi_bidsapp.models.shared.requirements import linear_shells, require_shells
 from smsi_bidsapp.models.shared.standard_model import KAPPA, P2
 from smsi_bidsapp.models.voxels import Chunk, Voxels
+
+_TISSUE = tissue_beside("isovf")
 
 
 class NODDI(Estimator):
@@ -29,19 +38,22 @@ class NODDI(Estimator):
     needs = "Two shells with linear encoding, 20 directions in all"
     methods = "NODDI [@zhang2012] was fitted by nonlinear least squares."
     caveat = (
-        "Its diffusivities are fixed, so a true change in them shows up as a change in density "
-        "and dispersion. Where nearly all the signal is free water, those two mean nothing."
+        "NODDI fixes its diffusivities, so a true change in them appears as a change in ICVF and "
+        "ODI. These two maps describe the tissue alone, and have no meaning where nearly all the "
+        "signal is free water."
     )
     cost = (0.1, 6.0, 0.18)
     declared_parameters = (
-        Parameter("icvf", "ICVF", "Neurite share of the tissue's signal", headline=True),
+        Parameter("icvf", "ICVF", "Neurite share of the tissue's signal", headline=True).within(
+            _TISSUE
+        ),
         Parameter("isovf", "ISOVF", "Free-water signal fraction", headline=True),
-        Parameter("odi", "ODI", "Orientation dispersion index", headline=True),
-        KAPPA,
-        P2.folded(),
+        Parameter("odi", "ODI", "Orientation dispersion index", headline=True).within(_TISSUE),
+        KAPPA.within(_TISSUE),
+        P2.folded().within(_TISSUE),
         DIRECTION,
-        without_isotropic(MAI),
-        OCI.folded(),
+        without_isotropic(MAI).within(_TISSUE),
+        OCI.folded().within(_TISSUE),
         NRMSE,
     )
     declared_options = (

@@ -21,7 +21,10 @@ def comparison_section(maps: dict[str, dict[str, Array]], white: Array, slices: 
             title: own[parameter.name] for title, own in maps.items() if parameter.name in own
         }
         figure = slices.side_by_side(list(images.values()), parameter)
-        figures.append(replace(figure, caption=f"From left to right: {', '.join(images)}."))
+        caption = (
+            f"From left to right: {', '.join(images)}. Grey: no estimate, or almost no tissue."
+        )
+        figures.append(replace(figure, caption=caption))
         for index, title in enumerate(maps):
             values = images[title][white] if title in images else np.empty(0)
             values = values[np.isfinite(values)]

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image as Picture
 
 from smsi_bidsapp.io.derivatives.scan_images import ScanImages
-from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models import ESTIMATORS, NRMSE
 from smsi_bidsapp.reports.map_names import display_name
 from smsi_bidsapp.reports.sections import Figure
 from smsi_bidsapp.reports.slices import Slices
@@ -19,20 +19,16 @@ _MOST_MAPS = 12
 def headline_figures(images: ScanImages) -> list[Figure]:
     """One slice of each estimator's first main map, and of their second if there is room."""
     main = {
-        model: [
-            p
-            for p in estimator.declared_parameters
-            if p.headline and p.kind == "scalar" and images.has(model, p.name)
-        ]
-        for model, estimator in ESTIMATORS.items()
+        model: [p for p in images.scalar_parameters(model) if p.headline and p.name != NRMSE.name]
+        for model in ESTIMATORS
     }
     seconds = [model for model in main if len(main[model]) > 1]
     seconds = seconds[: max(_MOST_MAPS - sum(map(bool, main.values())), 0)]
     slices = Slices(images.mask, images.grid)
     return [
-        slices.side_by_side([images.map(model, p.name)], p, display_name(model, p.name))
-        for model, own in main.items()
-        for p in own[: 1 + (model in seconds)]
+        slices.side_by_side([images.meaningful_map(model, p)], p, display_name(model, p.name))
+        for model, parameters in main.items()
+        for p in parameters[: 1 + (model in seconds)]
     ]
 
 

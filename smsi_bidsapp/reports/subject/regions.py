@@ -16,6 +16,11 @@ _COLUMNS_TEXT = (
     "In the tables, Voxels used is the number that a mean rests on, or its range over the maps. "
     "Coverage is the share of the region that the scan saw."
 )
+ABSENCE_TEXT = (
+    "Maps that describe one compartment, such as the tissue without its free water, were not "
+    "averaged over voxels in which that compartment was nearly absent. A region that consisted "
+    "mostly of such voxels was given no value in those maps."
+)
 
 
 def regions_section(
@@ -44,6 +49,9 @@ def regions_section(
             "was imaged or, unless it was drawn on the scan, if fewer than "
             f"{options['min_voxels']} of its voxels remained."
         )
+    if any(record.absences for record in records):
+        section.text.append(ABSENCE_TEXT)
+        section.methods.append(ABSENCE_TEXT)
     if options["weighting"] == "tissue":
         section.methods.append("Regional means were weighted by the tissue fraction.")
     slices, fa = Slices(series.mask(), series.grid), series.images.fa.read()
@@ -74,7 +82,17 @@ def record_tables(record: AtlasRecord) -> list[Table]:
         [(r.name, r.gap.value, ", ".join(r.maps) or "all") for r in record.missing],
         folded=True,
     )
-    return [table for table in (doubtful, missing) if table.rows]
+    return [table for table in (doubtful, missing, absence_table(record)) if table.rows]
+
+
+def absence_table(record: AtlasRecord) -> Table:
+    """How many voxels each region lost because some maps have no meaning in them."""
+    return Table.of(
+        f"Voxels left out of the maps of a compartment: {record.atlas}",
+        ["Region", "Model", "Left out where", "Voxels left out", "Voxels"],
+        [(a.name, a.model, a.reason, a.left_out, a.voxels) for a in record.absences],
+        folded=True,
+    )
 
 
 def _means(atlas: str, rows: Rows) -> Table:

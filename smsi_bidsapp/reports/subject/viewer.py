@@ -1,4 +1,7 @@
-"""The data of the viewer, taken from the files that were written so that it shows their values."""
+"""The data of the viewer, taken from the files that were written so that it shows their values.
+
+Voxels in which a map has no meaning are shown as having no estimate.
+"""
 
 import base64
 import math
@@ -13,7 +16,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from smsi_bidsapp.core.errors import SmsiError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.scan_images import ScanImages
-from smsi_bidsapp.models import ESTIMATORS
+from smsi_bidsapp.models import ESTIMATORS, NRMSE
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.registration.sampling import bounding_box
 from smsi_bidsapp.reports.map_names import display_name
@@ -62,11 +65,13 @@ def viewer_data(images: ScanImages, budget: float) -> dict[str, Any]:
             left_out += 1
             continue
         with suppress(SmsiError):
-            values = box.flat(images.map(model, parameter.name))[box.inside]
+            values = box.flat(images.meaningful_map(model, parameter))[box.inside]
+            if parameter.name == NRMSE.name and np.isnan(values).all():
+                continue
             maps.append({
                 "name": f"{model}.{parameter.name}",
                 "label": display_name(model, parameter.name),
-                "description": parameter.description,
+                "description": parameter.shown_description,
                 "unit": unit_of(parameter),
                 "palette": "viridis",
                 **_rounded(values, parameter.display),
@@ -90,12 +95,10 @@ def viewer_data(images: ScanImages, budget: float) -> dict[str, Any]:
 def _by_importance(images: ScanImages) -> list[tuple[str, Parameter]]:
     """Each estimator's first main map, then its second, and so on; then the rest."""
     ranked = []
-    for model, estimator in ESTIMATORS.items():
-        own = [p for p in estimator.declared_parameters if images.has(model, p.name)]
-        main = [p for p in own if p.headline and p.name != "nrmse"]
-        ranked += [
-            (main.index(p) if p in main else math.inf, model, p) for p in own if p.kind == "scalar"
-        ]
+    for model in ESTIMATORS:
+        parameters = images.scalar_parameters(model)
+        main = [p for p in parameters if p.headline and p.name != NRMSE.name]
+        ranked += [(main.index(p) if p in main else math.inf, model, p) for p in parameters]
     return [(model, parameter) for _, model, parameter in sorted(ranked, key=lambda own: own[0])]
 
 

@@ -205,7 +205,8 @@ class Viewer {
   get help() {
     const { strides, leftOut } = this.scan;
     let text = "Click, tap or drag to move the cursor. Then the arrow keys move it, and Page Up, " +
-      "Page Down or the wheel change the slice. Planes follow the image's own axes. Grey: no estimate.";
+      "Page Down or the wheel change the slice. Planes follow the image's own axes. " +
+      "Grey: no estimate, or a map of tissue in a voxel that is nearly all fluid.";
     if (Math.max(...strides) > 1) text += ` To keep the page small, one voxel in ${strides.join(" × ")} is shown.`;
     if (leftOut) text += ` ${leftOut} further maps are only among the figures below.`;
     return text;
