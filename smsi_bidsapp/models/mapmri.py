@@ -114,9 +114,10 @@ class MAPMRI(Estimator):
         "RTOP, RTAP and RTPP extrapolate the signal beyond the highest b, so compare them only "
         "within one protocol. In simulations to b = 3000 at SNR 40, the default penalty makes "
         "RTOP 28% too high in a single anisotropic compartment. With two compartments, RTOP is 3% "
-        "and RTAP 19% too low. The option penalised=nongaussian changes these errors to +3%, −18% "
-        "and −25%. A noise floor raises RTOP further, by about 10% at SNR 20. The propagator is "
-        "not kept positive, and QIV has no estimate where it would be negative."
+        "too low and RTAP 19% too low. The option penalised=nongaussian changes these three "
+        "errors to +3%, −18% and −25%. At SNR 20, an uncorrected noise floor adds another 5% to "
+        "15% to RTOP. The propagator is not kept positive, and QIV has no estimate where it would "
+        "be negative."
     )
     in_default_recipe = False
     tissues = ("white", "grey", "fluid")

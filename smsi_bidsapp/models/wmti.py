@@ -43,8 +43,9 @@ class WMTI(KurtosisEstimator):
     methods = "White matter tract integrity [@fieremans2011] was derived from a kurtosis fit."
     caveat = (
         "WMTI holds only where fibres are aligned, as in the corpus callosum. The branch of its "
-        "solution is chosen, not measured. Its p2 is the anisotropy of the intra-axonal tensor. "
-        "That falls where fibres disperse or cross, and is only a rough estimate of the true p2."
+        "solution is chosen, not measured. Its p2 does not measure dispersion. Without noise it "
+        "is 1 for any single bundle, however dispersed. Noise and crossing fibres lower it, to "
+        "about 0.5 in real white matter, so it changes with the SNR."
     )
     tissues = ("white",)
     declared_parameters = (*STANDARD_PARAMETERS, TORTUOSITY, NRMSE)

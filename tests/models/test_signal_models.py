@@ -80,6 +80,13 @@ def test_qti_finds_microscopic_anisotropy_or_says_that_it_cannot(rng):
     assert "cannot determine µFA" in linear.cautions[0]
 
 
+def test_the_constraints_of_qti_add_little_anisotropy_to_isotropic_tissue(rng):
+    table = cases.btensor_table()
+    signal = cases.mixture(table, cases.MIXTURES["Two isotropic pools"], 200, rng)[0]
+    fit = QTI(table).fit(add_noise(signal, 0.02, rng))
+    assert fit["ufa"].mean() < 0.16 and fit["kaniso"].min() >= 0
+
+
 def test_spheres_match_the_pulses_integrated_numerically():
     radii = np.array([3.0, 6, 12])
     expected = -np.log(cases.sphere_signal(np.array([1000]), radii))[:, 0]
@@ -106,6 +113,15 @@ def test_mapmri_is_right_for_a_gaussian():
     assert fit["ng"] < 1e-3
     with pytest.raises(UsageError, match="even"):
         MAPMRI(table, order=5)
+
+
+@pytest.mark.parametrize(("penalised", "stated"), [("signal", 1.28), ("nongaussian", 1.03)])
+def test_the_bias_of_rtop_is_as_the_caveat_says(penalised, stated, rng):
+    table = protocol("hcp")
+    signal = add_noise(fibre_signal(table, cases.axes(60, rng), 1.7, 0.3), 1 / 40, rng)
+    rtop = MAPMRI(table, penalised=penalised, **cases.TIMINGS).fit(signal)["rtop"]
+    truth = cases.gaussian_indices(1.7, 0.3, 0.022 - 0.013 / 3)["rtop"]
+    assert rtop.mean() / truth == pytest.approx(stated, abs=0.03)
 
 
 @pytest.mark.parametrize("name", ["8shell", "dsi"])
