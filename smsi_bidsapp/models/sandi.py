@@ -50,8 +50,8 @@ _TRAINING = Training(0, (4.0, 300.0), blocks=120, networks=2, steps=500, floor_d
 # This share of the draws is mostly fluid. Else CSF would be given the prior's soma.
 _FLUID_SHARE = 0.03
 # Below this share of the signal, a compartment's radius or diffusivity is only the prior's mean. A
-# higher limit would begin to hide tissue that has lost most of its neurites.
-_LEAST_SHARE = 0.05
+# higher limit would begin to hide neonatal or damaged tissue, which has few neurites.
+_LEAST_SHARE = 0.02
 _SOMA = Compartment("signal of cell bodies", "fsoma", _LEAST_SHARE)
 _NEURITES = Compartment("signal of neurites", "fneurite", _LEAST_SHARE)
 _OUTSIDE = Compartment("extracellular signal", "fextra", _LEAST_SHARE)
