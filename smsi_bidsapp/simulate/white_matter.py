@@ -13,6 +13,8 @@ from smsi_bidsapp.simulate.signals import isotropic_signal
 TEST_RANGES = {
     "f": (0.3, 0.8), "da": (1.5, 2.5), "depar": (1.5, 2.5), "deperp": (0.4, 1.0), "p2": (0.3, 0.8),
 }  # fmt: skip
+# In ms: adult white matter at 3 T. They are drawn only for a scan with several echo times.
+T2_RANGES = {"t2a": (70.0, 110.0), "t2e": (45.0, 75.0)}
 _COSINES, _WEIGHTS = legendre.leggauss(48)
 _WATSON_ORDER = 16
 _ISOTROPIC_FRACTION, _SLOW_SHARE, _SLOW_POOL = (0.0, 0.6), 0.4, (0.3, 1.4)
@@ -38,6 +40,13 @@ def fascicle_signal(truth: dict[str, Array], b: Array, shape: Array, cosines: Ar
     return f * np.exp(-along * da) + (1 - f) * np.exp(-b * deperp - along * (depar - deperp))
 
 
+def _at_echo_time(truth: dict[str, Array], echo_time: float) -> tuple[Array, dict[str, Array]]:
+    """The b0 signal (voxels,) at `echo_time` in ms, and the truth with f as it is then."""
+    inside = truth["f"] * np.exp(-echo_time / truth["t2a"])
+    total = inside + (1 - truth["f"]) * np.exp(-echo_time / truth["t2e"])
+    return total, truth | {"f": inside / total}
+
+
 def white_matter(
     acquisition: Acquisition,
     count: int,
@@ -46,7 +55,11 @@ def white_matter(
     watson: bool = False,
     scale: float = 1.0,
 ) -> tuple[Array, dict[str, Array]]:
-    """Noise-free signals and their truth. The ODF is Watson's, or of order 4 with p4 ≈ 0.8 p2."""
+    """Noise-free signals and their truth. The ODF is Watson's, or of order 4 with p4 ≈ 0.8 p2.
+
+    With several echo times the truth also holds `t2a` and `t2e` in ms, and f is that at TE = 0. The
+    signals are then relative to the unweighted signal at the echo time of `acquisition.b0`.
+    """
     truth = {name: rng.uniform(*limits, count) for name, limits in TEST_RANGES.items()}
     truth |= {name: scale * truth[name] for name in ("da", "depar", "deperp")}
     odf = np.zeros((count, 5))
@@ -60,12 +73,20 @@ def white_matter(
     projector = (
         (np.arange(order + 1) + 0.5) * _WEIGHTS[:, None] * legendre.legvander(_COSINES, order)
     )
+    times = np.array([1000 * (group.echo_time or 0) for group in acquisition.groups])
+    if times.any():
+        truth |= {name: rng.uniform(*limits, count) for name, limits in T2_RANGES.items()}
+    shapes = acquisition.bshapes * ~acquisition.is_b0
     encodings = np.column_stack(
-        [acquisition.bvals / 1000, acquisition.bshapes * ~acquisition.is_b0]
+        [acquisition.bvals / 1000, shapes, times[acquisition.group_of_volume]]
     )
-    for b, shape in np.unique(encodings, axis=0):
-        volumes = (encodings == [b, shape]).all(axis=1)
-        series = odf * (fascicle_signal(truth, b, shape, _COSINES) @ projector)
+    for b, shape, time in np.unique(encodings, axis=0):
+        volumes = (encodings == [b, shape, time]).all(axis=1)
+        level, relaxed = np.ones(count), truth
+        if time:
+            level, relaxed = _at_echo_time(truth, time)
+            level /= _at_echo_time(truth, times[0])[0]
+        series = level[:, None] * odf * (fascicle_signal(relaxed, b, shape, _COSINES) @ projector)
         cosines = acquisition.bvecs[volumes] @ axes.T
         signal[:, volumes] = legendre.legval(cosines, series.T, tensor=False).T
     return signal, {**truth, "p4": odf[:, 4], "direction": axes}

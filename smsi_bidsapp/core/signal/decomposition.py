@@ -9,7 +9,8 @@ that is, under a weak Gaussian prior that prefers no direction. This fit is well
 shells of three directions. It also removes from each shell's mean the error that unevenly spread
 directions would cause. For a dense, uniform shell the mean is the plain average.
 
-A "group" is the set of b0 volumes or one shell, as in `Acquisition.groups`.
+A "group" is a set of b0 volumes or one shell, as in `Acquisition.groups`. With several echo times
+the radial modes are functions of the echo time too.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.runtime.compiled import kernel
 from smsi_bidsapp.core.signal.fibre_kernel import zeppelin_coefficients
 from smsi_bidsapp.core.signal.harmonics import band, signal_basis
+from smsi_bidsapp.core.signal.relaxation import group_echo_times, is_b0_group
 from smsi_bidsapp.core.signal.rician import mean_variance_factor
 from smsi_bidsapp.core.types import Array
 
@@ -30,6 +32,10 @@ from smsi_bidsapp.core.types import Array
 ORDER = 8
 # The most radial modes for each degree. Higher degrees carry less signal, so they get fewer.
 _MODES = {2: 3, 4: 2, 6: 2, 8: 1}
+# With several echo times there are more, because the compartments' T2 shape the kernel too.
+_MODES_WITH_RELAXATION = {2: 5, 4: 3, 6: 3, 8: 2}
+# In ms: the T2 of the fibres from which those modes are found.
+_PLAUSIBLE_T2 = (40.0, 70.0, 140.0)
 # The prior's size for each degree: typical ODF invariants p_l of white matter.
 TYPICAL_ODF = {2: 0.6, 4: 0.45, 6: 0.3, 8: 0.2}
 # The b0 SNR at which the prior is weighed against the data. A lower value would shrink more.
@@ -163,14 +169,18 @@ def _radial_modes(acquisition: Acquisition, degree: int) -> tuple[Array, Array]:
     kernels = zeppelin_coefficients(
         acquisition.group_b, axial, radial, degree, acquisition.group_shapes
     )[..., -1]
-    kernels[:, 0] = 0
+    is_b0, most = is_b0_group(acquisition), _MODES[degree]
+    kernels[:, is_b0] = 0
+    if len(acquisition.echoes) > 1:
+        times, most = group_echo_times(acquisition), _MODES_WITH_RELAXATION[degree]
+        kernels = np.vstack([kernels * np.exp((times[0] - times) / t2) for t2 in _PLAUSIBLE_T2])
     weights = np.sqrt(acquisition.group_counts / len(acquisition))
     _, singular_values, components = np.linalg.svd(kernels * weights, full_matrices=False)
-    count = max(1, min(_MODES[degree], int(np.sum(singular_values > 1e-6 * singular_values[0]))))
+    count = max(1, min(most, int(np.sum(singular_values > 1e-6 * singular_values[0]))))
     modes = components[:count].T / weights[:, None]
     # The sign of a singular vector is arbitrary, so it is fixed here.
-    modes *= np.where(modes[-1] < 0, -1, 1)
-    modes[0] = 0
+    modes *= np.where(modes[len(acquisition.shells)] < 0, -1, 1)
+    modes[is_b0] = 0
     mode_power = singular_values[:count] ** 2 / len(kernels)
     variances = mode_power * TYPICAL_ODF[degree] ** 2 / (2 * degree + 1)
     return modes, np.maximum(variances, 1e-12)

@@ -11,6 +11,7 @@ from smsi_bidsapp.core.runtime.compiled import kernel
 from smsi_bidsapp.core.signal.decomposition import ORDER, TYPICAL_ODF, Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER, zeppelin_coefficients
 from smsi_bidsapp.core.signal.harmonics import band, degrees, hemisphere, signal_basis
+from smsi_bidsapp.core.signal.relaxation import Decays, is_b0_group
 from smsi_bidsapp.core.solvers.constrained import constraint_scratch, enforce
 from smsi_bidsapp.core.types import Array
 
@@ -33,6 +34,7 @@ def standard_kernels(
     fw: Array | float = 0,
     immobile: Array | float = 0,
     water: float = FREE_WATER,
+    decays: Decays | None = None,
 ) -> Array:
     """The Standard Model's kernel K_l (voxels, groups, degrees), relative to the b0 signal.
 
@@ -40,6 +42,9 @@ def standard_kernels(
     the rest does not decay. Of what then remains, a fraction `f` is sticks of diffusivity `da`, and
     1 − f is a zeppelin with the diffusivities `depar` and `deperp`. The parameters are (voxels,),
     with diffusivities in µm²/ms.
+
+    With several echo times, `decays` gives each compartment's relaxation. The immobile water
+    relaxes as the sticks do. The kernel is then relative to the signal of `acquisition.b0`.
     """
     b, shapes = acquisition.group_b, acquisition.group_shapes * (acquisition.group_b > 0)
     # The kernel narrows as 1/√(bD), so a higher b-value needs more quadrature nodes.
@@ -48,8 +53,12 @@ def standard_kernels(
     sticks = zeppelin_coefficients(b, da[:, None], 0, ORDER, shapes, nodes)
     zeppelin = zeppelin_coefficients(b, depar[:, None], deperp[:, None], ORDER, shapes, nodes)
     immobile = np.reshape(immobile, (-1, 1))
+    fluid_signal, immobile_signal = fw * np.exp(-water * b), (1 - fw) * immobile
+    if decays is not None:
+        sticks, zeppelin = sticks * decays.sticks[..., None], zeppelin * decays.zeppelin[..., None]
+        fluid_signal, immobile_signal = fluid_signal * decays.fluid, immobile_signal * decays.sticks
     kernels = ((1 - fw) * (1 - immobile))[..., None] * (zeppelin + f * (sticks - zeppelin))
-    kernels[..., 0] += fw * np.exp(-water * b) + (1 - fw) * immobile
+    kernels[..., 0] += fluid_signal + immobile_signal
     return kernels / kernels[:, :1, :1]
 
 
@@ -57,7 +66,8 @@ def convolve(acquisition: Acquisition, kernels: Array, odfs: Array) -> Array:
     """Predict the signal over S0 (voxels, volumes), by convolving each kernel with its ODF."""
     signal, bands = np.empty((len(odfs), len(acquisition))), degrees(ORDER) // 2
     basis = signal_basis(acquisition.bvecs, ORDER)
-    signal[:, acquisition.b0.volumes] = kernels[:, :1, 0]
+    for index in np.flatnonzero(is_b0_group(acquisition)):
+        signal[:, acquisition.groups[index].volumes] = kernels[:, index, :1]
     for index, shell in enumerate(acquisition.shells, start=1):
         signal[:, shell.volumes] = (odfs * kernels[:, index, bands]) @ basis[shell.volumes].T
     return signal

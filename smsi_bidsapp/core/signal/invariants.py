@@ -27,6 +27,14 @@ def shell_order(acquisition: Acquisition, shell: Shell, highest: int) -> int:
     return 0
 
 
+def group_orders(acquisition: Acquisition, highest: int) -> list[int]:
+    """The `shell_order` of each of `acquisition.groups`. It is 0 for b0 volumes."""
+    return [
+        shell_order(acquisition, group, highest) if group in acquisition.shells else 0
+        for group in acquisition.groups
+    ]
+
+
 def _higher_degrees(acquisition: Acquisition, orders: list[int]) -> Array:
     """The matrix (volumes, volumes) that extracts the part of a signal above each group's order.
 
@@ -53,7 +61,7 @@ class Invariants:
     """
 
     def __init__(self, acquisition: Acquisition, degree: int, highest_order: int) -> None:
-        self.orders = [0, *(shell_order(acquisition, s, highest_order) for s in acquisition.shells)]
+        self.orders = group_orders(acquisition, highest_order)
         rows, labels = [], []
         for index, (group, order) in enumerate(zip(acquisition.groups, self.orders, strict=True)):
             kept = degrees(min(order, degree))

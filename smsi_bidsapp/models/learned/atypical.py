@@ -8,8 +8,10 @@ the small errors that any model makes in real tissue.
 
 import numpy as np
 
+from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.harmonics import unit
+from smsi_bidsapp.core.signal.relaxation import group_echo_times, is_b0_group
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Values
 from smsi_bidsapp.models.declaration import Parameter
@@ -30,6 +32,8 @@ _CLUSTERS = 40
 _CLUSTERING_ROUNDS = 6
 # The shell means vary smoothly with b, so they are reduced to this many principal components.
 _MEAN_MODES = 3
+# With several echo times there is one more for each compartment's T2.
+_MEAN_MODES_WITH_RELAXATION = 5
 # The allowance for model error in real tissue, as a fraction of S0. Without it, healthy tissue
 # would be atypical at high SNR.
 _MODEL_ERROR = 0.01
@@ -54,13 +58,17 @@ class Atypicality:
 
     def __init__(self, decomposition: Decomposition, signals: Array, slow_tail: float) -> None:
         self._decomposition = decomposition
-        counts = decomposition.acquisition.group_counts
+        acquisition = decomposition.acquisition
+        counts = acquisition.group_counts
+        self._low_b = slice(1, 1 + (len(acquisition.shells) + 1) // 2)
+        self._b0_weights = _b0_weights(acquisition, self._low_b)
+        mode_count = _MEAN_MODES_WITH_RELAXATION if len(acquisition.echoes) > 1 else _MEAN_MODES
         coefficients = decomposition(signals)
         # Measured signals are relative to the b0 volumes, whose b-value need not be 0.
         coefficients = coefficients / coefficients[:, :1]
         shares = np.sqrt(counts[1:] / counts[1:].sum())
         means = coefficients[:, 1 : decomposition.group_count] * shares
-        curves = np.linalg.eigh(np.cov(means.T))[1][:, ::-1][:, :_MEAN_MODES]
+        curves = np.linalg.eigh(np.cov(means.T))[1][:, ::-1][:, :mode_count]
         self._curves = shares[:, None] * curves
         self._noise_share = 1 / counts[1:].sum()
         self._b0_share = 1 / counts[0]
@@ -87,8 +95,14 @@ class Atypicality:
         return np.maximum(distance, decay_distance)
 
     def _low_b_signal(self, coefficients: Array) -> Array:
-        """The mean signal (voxels,) over the half of the shells that have the lowest b-values."""
-        return coefficients[:, 1 : 1 + self._decomposition.group_count // 2].mean(axis=1)
+        """The mean signal (voxels,) over the half of the shells that have the lowest b-values.
+
+        Relaxation is divided out, so that a long T2 is not taken for slow diffusion.
+        """
+        relaxation = (
+            coefficients[:, : len(self._b0_weights)] @ self._b0_weights / coefficients[:, 0]
+        )
+        return coefficients[:, self._low_b].mean(axis=1) / np.maximum(relaxation, _MODEL_ERROR)
 
     def _features(self, coefficients: Array, sigma: Array) -> Array:
         """Rotation-invariant features (voxels, features).
@@ -124,6 +138,16 @@ class Atypicality:
         self._centres = np.einsum("kf,kfa->ka", centres, axes).ravel()
         sizes = np.array([len(cluster) for cluster in clusters])
         self._rarities = 2 * np.log(np.maximum(np.median(sizes) / sizes, 1))
+
+
+def _b0_weights(acquisition: Acquisition, shells: slice) -> Array:
+    """Weights (groups,) on the group means that give the mean b0 at the echo times of `shells`.
+
+    An echo time without b0 volumes is interpolated from its neighbours.
+    """
+    times, is_b0 = group_echo_times(acquisition), is_b0_group(acquisition)
+    rows = np.eye(len(times))[:, is_b0]
+    return np.array([np.interp(times[shells], times[is_b0], row).mean() for row in rows])
 
 
 def with_flag(distance: Array) -> Values:

@@ -14,6 +14,7 @@ import numpy as np
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.harmonics import unit
+from smsi_bidsapp.core.signal.relaxation import group_echo_times
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.learned.network import Ensemble, Examples, train_ensemble
 from smsi_bidsapp.models.learned.network_cache import stored_or_trained
@@ -99,7 +100,8 @@ class LearnedPosterior:
                 examples, rng, networks=training.networks, steps=training.steps, threads=threads
             )
 
-        table = acquisition.btensors.tolist(), acquisition.group_of_volume.tolist()
+        encoding = acquisition.btensors, acquisition.group_of_volume, group_echo_times(acquisition)
+        table = [part.tolist() for part in encoding]
         self._ensemble = stored_or_trained(repr((table, teacher, training, magnitude, seed)), train)
 
     def __call__(self, coefficients: Array, sigma: Array) -> tuple[Array, Array]:

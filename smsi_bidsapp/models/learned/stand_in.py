@@ -9,6 +9,7 @@ import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.decomposition import Decomposition
+from smsi_bidsapp.core.signal.relaxation import group_echo_times, is_b0_group
 from smsi_bidsapp.core.signal.tensors import upward
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.simulate.protocols import spread_directions
@@ -32,12 +33,21 @@ def stand_in(acquisition: Acquisition) -> Acquisition:
     if all(shell.is_narrow for shell in acquisition.shells):
         even = _evenly_spread(acquisition)
         real, ideal = _noise_and_gain(acquisition), _noise_and_gain(even)
-        if real.shape == ideal.shape and np.allclose(real, ideal, rtol=_NOISE_TOLERANCE):
+        is_alike = real.shape == ideal.shape and np.allclose(real, ideal, rtol=_NOISE_TOLERANCE)
+        # Rounding b-values can reorder shells that differ only in shape or echo time. The network
+        # would then take one for the other.
+        if is_alike and np.all(np.diff(even.group_of_volume) >= 0):
             return even
     vectors = upward(acquisition.bvecs)
     order = np.lexsort([*vectors.T, acquisition.bshapes, acquisition.bvals])
     table = (acquisition.bvals[order], vectors[order], acquisition.bshapes[order])
-    return Acquisition(*table, b0_threshold=acquisition.b0_threshold)
+    echo_times = _echo_times(acquisition, acquisition.group_of_volume[order])
+    return Acquisition(*table, b0_threshold=acquisition.b0_threshold, echo_times=echo_times)
+
+
+def _echo_times(acquisition: Acquisition, groups: Array) -> Array | None:
+    """The echo times in seconds of volumes from these `groups`; None if the scan has only one."""
+    return group_echo_times(acquisition)[groups] / 1000 if len(acquisition.echoes) > 1 else None
 
 
 def _evenly_spread(acquisition: Acquisition) -> Acquisition:
@@ -46,12 +56,16 @@ def _evenly_spread(acquisition: Acquisition) -> Acquisition:
     rounded = _B_STEP * np.round(bvals / _B_STEP)
     is_near = np.abs(rounded - bvals) <= np.maximum(_B_TOLERANCE * bvals, 10)
     is_near &= (rounded < acquisition.b0_threshold) == (bvals < acquisition.b0_threshold)
-    vectors = [spread_directions(shell.count, i) for i, shell in enumerate(acquisition.shells)]
+    vectors = [
+        np.zeros((count, 3)) if is_b0 else spread_directions(int(count), index - 1)
+        for index, (count, is_b0) in enumerate(zip(counts, is_b0_group(acquisition), strict=True))
+    ]
     return Acquisition(
         np.repeat(np.where(is_near, rounded, np.round(bvals, 3)), counts),
-        np.vstack([np.zeros((acquisition.b0.count, 3)), *vectors]),
+        np.vstack(vectors),
         np.repeat(np.round(acquisition.group_shapes, 2), counts),
         b0_threshold=acquisition.b0_threshold,
+        echo_times=_echo_times(acquisition, np.repeat(np.arange(len(counts)), counts)),
     )
 
 

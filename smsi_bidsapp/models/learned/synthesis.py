@@ -5,6 +5,7 @@ import numpy as np
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.fibre_kernel import legendre_projector, quadrature
 from smsi_bidsapp.core.signal.harmonics import degrees, signal_basis
+from smsi_bidsapp.core.signal.relaxation import is_b0_group
 from smsi_bidsapp.core.types import Array
 
 
@@ -16,8 +17,8 @@ class Synthesis:
     """
 
     def __init__(self, acquisition: Acquisition, order: int, highest_diffusivity: float) -> None:
-        b, shapes = acquisition.group_b, acquisition.group_shapes.copy()
-        shapes[0] = 0
+        b = acquisition.group_b
+        shapes = np.where(is_b0_group(acquisition), 0, acquisition.group_shapes)
         nodes = int(order / 2 + 2 + np.sqrt(highest_diffusivity * b.max()))
         squares = quadrature(nodes)[0] ** 2
         along = b[:, None] * ((1 - shapes[:, None]) / 3 + shapes[:, None] * squares)
@@ -34,7 +35,8 @@ class Synthesis:
     def kernels(self, fraction: Array, axial: Array, radial: Array) -> Array:
         """A zeppelin's K_l times its signal fraction, as (groups, degrees, voxels).
 
-        `fraction` and the diffusivities `axial` and `radial` are (voxels,).
+        `fraction` and the diffusivities `axial` and `radial` are (voxels,). A fraction that
+        differs between groups, as relaxation makes it, is (groups, 1, voxels).
         """
         exponent = self._weighting @ np.array([-axial, -radial], dtype=np.float32)
         return self._projector @ np.exp(exponent, out=exponent) * fraction.astype(np.float32)

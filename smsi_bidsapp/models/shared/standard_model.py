@@ -17,6 +17,7 @@ from smsi_bidsapp.core.signal.deconvolution import (
     reference_odf,
     standard_kernels,
 )
+from smsi_bidsapp.core.signal.relaxation import Decays
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Values, relative_error
 from smsi_bidsapp.models.declaration import B_VALUE, Option, Parameter, diffusivity
@@ -63,22 +64,30 @@ def wanted(parameters: tuple[Parameter, ...], options: dict[str, Any]) -> tuple[
     return tuple(p for p in parameters if p != REFERENCE_ODF or options["reference_b"] != "none")
 
 
-def _kernels(acquisition: Acquisition, values: Values, options: dict[str, Any]) -> Array:
+def _kernels(
+    acquisition: Acquisition, values: Values, options: dict[str, Any], decays: Decays | None
+) -> Array:
     """The kernels K_l (voxels, groups, degrees) of the fitted parameters in `values`."""
     f, da, depar, deperp = (values[name] for name in _KERNEL)
     pools = values.get("fw", 0), values.get("fdot", 0), options["max_diffusivity"]
-    return standard_kernels(acquisition, f, da, depar, deperp, *pools)
+    return standard_kernels(acquisition, f, da, depar, deperp, *pools, decays)
 
 
 def with_odf(
-    values: Values, voxels: Voxels, chunk: Chunk, sigma: Array, options: dict[str, Any]
+    values: Values,
+    voxels: Voxels,
+    chunk: Chunk,
+    sigma: Array,
+    options: dict[str, Any],
+    decays: Decays | None = None,
 ) -> Values:
     """Return `values` with the fODF of the fitted kernels added, and the fit error `nrmse`.
 
     The reference ODF is added too if the options ask for it. The ODFs are (voxels, 45), in
-    MRtrix3's basis. `sigma` (voxels,) is the noise level relative to S0.
+    MRtrix3's basis. `sigma` (voxels,) is the noise level relative to S0. With several echo times,
+    `decays` gives the compartments' relaxation.
     """
-    kernels = _kernels(voxels.acquisition, values, options)
+    kernels = _kernels(voxels.acquisition, values, options, decays)
     decomposition = voxels.decomposition
     coefficients = decomposition(chunk.signal)
     odfs = deconvolve(decomposition, coefficients, kernels, sigma, options["nonnegative"])
@@ -90,6 +99,9 @@ def with_odf(
     return {**values, "fod": odfs * TO_MRTRIX, "nrmse": error}
 
 
-def standard_signal(acquisition: Acquisition, values: Values, options: dict[str, Any]) -> Array:
+def standard_signal(
+    acquisition: Acquisition, values: Values, options: dict[str, Any], decays: Decays | None = None
+) -> Array:
     """Predict the signal over S0 (voxels, volumes) from the fitted kernels and the fODF."""
-    return convolve(acquisition, _kernels(acquisition, values, options), values["fod"] / TO_MRTRIX)
+    kernels = _kernels(acquisition, values, options, decays)
+    return convolve(acquisition, kernels, values["fod"] / TO_MRTRIX)

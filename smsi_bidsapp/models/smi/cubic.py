@@ -12,6 +12,7 @@ from smsi_bidsapp.core.runtime.parallel import spans
 from smsi_bidsapp.core.signal.invariants import Invariants
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.learned.noisy_projection import NoisyProjection
+from smsi_bidsapp.models.smi.echo_times import with_gain_errors
 from smsi_bidsapp.models.smi.prior import Prior, Signals, is_prolate
 
 SNR_LEVELS = np.geomspace(3.125, 800, 13)
@@ -19,6 +20,8 @@ DRAWS = 36_000
 _BLOCK = 2000
 # With many shells, the cubic sees only this many principal components of S_0, S_2 and S_4.
 _COMPONENTS = {0: 3, 2: 3, 4: 2}
+# With several echo times it sees more, because the two T2 shape the invariants too.
+_COMPONENTS_WITH_T2 = {0: 5, 2: 4, 4: 2}
 _LEAST_VARIANCE = 0.05
 
 
@@ -40,6 +43,8 @@ class _Level:
 class CubicRegression:
     """Posterior means and standard deviations of the columns of `Prior.draw`."""
 
+    snr_range = float(SNR_LEVELS[0]), float(SNR_LEVELS[-1])
+
     def __init__(self, acquisition: Acquisition, prior: Prior, magnitude: bool, seed: int) -> None:
         self.invariants = Invariants(acquisition, 4, 6)
         rng, operator = np.random.default_rng(seed), self.invariants.operator
@@ -47,10 +52,14 @@ class CubicRegression:
         kept = is_prolate(draws)
         self._truth, axes = draws[kept], axes[kept]
         self._blocks = spans(len(self._truth), _BLOCK)
-        signals = Signals(acquisition, prior.water)
-        self._signals = [signals(self._truth[block], axes[block]) for block in self._blocks]
+        signals = Signals(acquisition, prior.water, prior.t2)
+        self._signals = [
+            with_gain_errors(signals(self._truth[block], axes[block]), acquisition, rng)
+            for block in self._blocks
+        ]
         self._noise = rng.standard_normal((DRAWS, len(operator)), np.float32)[kept]
         self._measure = NoisyProjection(acquisition, operator, magnitude)
+        self._components = _COMPONENTS_WITH_T2 if prior.t2 else _COMPONENTS
         self._extra_components = int(len(set(np.round(acquisition.group_shapes, 1))) > 1)
         self._levels: dict[int, _Level] = {}
         self._lock = threading.Lock()
@@ -96,7 +105,7 @@ class CubicRegression:
         """Per degree, the components that stand out most from the noise; then decorrelated."""
         covariance, blocks = centred.T @ centred / len(centred), []
         precision = 1 / np.sqrt(self.invariants.noise_power[1:])
-        for degree, count in _COMPONENTS.items():
+        for degree, count in self._components.items():
             members = np.diag(precision)[:, self.invariants.degrees[1:] == degree]
             components = np.linalg.eigh(members.T @ covariance @ members)[1][:, ::-1]
             blocks.append(members @ components[:, : count + self._extra_components * (degree == 0)])

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell
-from smsi_bidsapp.core.errors import DataError
+from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER
-from smsi_bidsapp.core.signal.invariants import shell_order
+from smsi_bidsapp.core.signal.invariants import group_orders, shell_order
+from smsi_bidsapp.core.signal.relaxation import Decays, compartment_decays, group_echo_times
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Solver, Values
 from smsi_bidsapp.models.declaration import (
@@ -27,7 +28,8 @@ from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared import standard_model as shared
 from smsi_bidsapp.models.shared.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
-from smsi_bidsapp.models.smi.prior import Prior, signals_of
+from smsi_bidsapp.models.smi.echo_times import t2_problem
+from smsi_bidsapp.models.smi.prior import Prior, Signals, T2Prior
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
@@ -39,19 +41,29 @@ _SLOW_TAIL = 0.04
 # The prior of Liao et al. 2024 for f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms.
 _MEAN = (0.5, 2.0, 2.0, 0.7, 0.45)
 _VARIANCE = (0.06, 1.0, 1.0, 0.1, 0.06)
+_T2 = tuple(
+    Parameter(name, label, text, "ms", (0, 150), (0, np.inf), headline=True)
+    for name, label, text in (
+        ("t2a", "T2a", "Intra-axonal T2 (with several echo times)"),
+        ("t2e", "T2e", "Extra-axonal T2 (with several echo times)"),
+    )
+)
 # In the order of the prior's columns.
 _ESTIMATED = (
     *shared.STANDARD_PARAMETERS,
     shared.P4,
     Parameter("fw", "Free water", "Free-water signal fraction (on request)", headline=True),
     Parameter("fdot", "Immobile", "Immobile share of the tissue's signal (on request)"),
+    *_T2,
 )
 
 
 class SMI(ScaledEstimator):
     """Posterior means of the Standard Model from S_l(b) = p_l |K_l(b)| (Liao et al. 2024, Eq. 7).
 
-    A regression on the invariants l = 0, 2, 4 is trained on the scan's own protocol.
+    A regression on the invariants l = 0, 2, 4 is trained on the scan's own protocol. With several
+    echo times each compartment also decays as exp(−TE/T2) (Veraart et al. 2018; Coelho et al.
+    2022), and the signal fractions are those at TE = 0.
     """
 
     name = "smi"
@@ -71,6 +83,7 @@ class SMI(ScaledEstimator):
     )
     cost = (1.8, 8.0, 0.02)
     tissues = ("white",)
+    fits_echo_times = True
     declared_parameters = (
         *_ESTIMATED,
         *map(posterior_sd, _ESTIMATED),
@@ -102,6 +115,21 @@ class SMI(ScaledEstimator):
             bounds=(1e-6, 100),
             length=5,
         ),
+        *(
+            Option(
+                f"prior_{name}",
+                default,
+                f"With several echo times, the lowest and highest T2 {where} axons in the prior",
+                bounds=(5, 1000),
+                length=2,
+                unit="ms",
+            )
+            # These reach lower than the SMI toolbox's 50 ms, which white matter at 3 T is close to.
+            for name, where, default in (
+                ("t2a", "inside", (40.0, 150.0)),
+                ("t2e", "outside", (30.0, 120.0)),
+            )
+        ),
         Option(
             "tie_p4", False, "Train with p4/p2 in 0.75–0.85, as the paper does, instead of 0–0.9"
         ),
@@ -131,6 +159,7 @@ class SMI(ScaledEstimator):
             for name, paper, power in (("prior_mean", _MEAN, 1), ("prior_variance", _VARIANCE, 2)):
                 if self.options[name] == paper:
                     self.options[name] = tuple(np.round(paper * factors**power, 6).tolist())
+        self._t2_problem = t2_problem(self._used)
         self._prior = Prior(
             mean=self.options["prior_mean"],
             variance=self.options["prior_variance"],
@@ -138,6 +167,7 @@ class SMI(ScaledEstimator):
             free_water=self.options["free_water"],
             water=self.options["max_diffusivity"],
             immobile=self.options["immobile"],
+            t2=self._t2_prior(),
         )
         self._networks: dict[bool, network.NetworkRegression] = {}
         self._cubics: dict[bool, cubic.CubicRegression] = {}
@@ -147,12 +177,43 @@ class SMI(ScaledEstimator):
         absent = [] if self.options["free_water"] else ["fw", "fwsd"]
         if not self.options["immobile"]:
             absent += ["fdot", "fdotsd"]
+        if self._t2_problem:
+            absent += ["t2a", "t2asd", "t2e", "t2esd"]
         present = tuple(p for p in self.declared_parameters if p.name not in absent)
         return shared.wanted(present, self.options)
 
     @property
     def expected_tissue(self) -> ExpectedTissue:
         return ExpectedTissue.with_axial(self._prior.mean[1], self._prior.water)
+
+    @property
+    def cautions(self) -> list[str]:
+        if not (self._prior.t2 and self._t2_problem):
+            return []
+        return [
+            f"{self._t2_problem} So SMI gives no T2 maps, and its f is the signal fraction at "
+            f"TE = {self._prior.t2.origin:.4g} ms, not at TE = 0."
+        ]
+
+    def _t2_prior(self) -> T2Prior | None:
+        """The prior of T2, if the scan has several echo times.
+
+        Echo times that cannot measure T2 still change the signal, so T2 stays in the model. But the
+        fractions are then not extrapolated to TE = 0, which would rest on the prior alone.
+        """
+        for name in ("prior_t2a", "prior_t2e"):
+            if self.options[name][0] >= self.options[name][1]:
+                raise UsageError(f"smi: {name} must be the lowest T2 and then a higher one, in ms.")
+        if len(self._used.echoes) < 2:
+            return None
+        origin = float(group_echo_times(self._used)[0]) if self._t2_problem else 0.0
+        return T2Prior(self.options["prior_t2a"], self.options["prior_t2e"], origin)
+
+    def _decays(self, values: Values) -> Decays | None:
+        """The relaxation of the fitted compartments, if the scan has several echo times."""
+        if self._prior.t2 is None:
+            return None
+        return compartment_decays(self._used, values["t2a"], values["t2e"], self._prior.t2.origin)
 
     def _select_shells(self) -> list[Shell]:
         shells = list(self.acquisition.shells)
@@ -164,7 +225,7 @@ class SMI(ScaledEstimator):
 
     def _prepare(self, voxels: Voxels) -> Solver:
         is_cubic, prior = self.options["regression"] == "cubic", self._prior
-        atypicality = self._atypicality
+        atypicality, estimated = self._atypicality, _ESTIMATED[: len(prior.upper)]
         regression = self._cubic(voxels) if is_cubic else self._network(voxels)
 
         def fit_chunk(chunk: Chunk) -> Values:
@@ -176,22 +237,26 @@ class SMI(ScaledEstimator):
                 # The error is judged by what the data could tell before denoising.
                 cautious, spreads = regression(measured, doubt)
                 spreads = np.hypot(_DENOISING_ERROR * spreads, means - cautious)
-            inside = np.clip(means, 0, prior.upper)
+            inside = np.clip(means, prior.lower, prior.upper)
             values = {
                 **atypical.with_flag(atypicality(coefficients, doubt)),
                 "flag_at_bound": (inside != means)[:, :5].any(axis=1),
             }
-            for parameter, mean, spread in zip(_ESTIMATED, inside.T, spreads.T, strict=True):
+            for parameter, mean, spread in zip(estimated, inside.T, spreads.T, strict=True):
                 values |= {parameter.name: mean, f"{parameter.name}sd": spread}
-            return shared.with_odf(values, voxels, chunk, sigma, self.options)
+            return shared.with_odf(values, voxels, chunk, sigma, self.options, self._decays(values))
 
         training = {
-            "SNR": cubic.SNR_LEVELS[[0, -1]].tolist() if is_cubic else network.SNR_RANGE,
+            "SNR": regression.snr_range,
             "Noise": "rician" if voxels.is_magnitude else "gaussian",
             "FluidShareOfDraws": 0 if is_cubic else network.FLUID_SHARE,
         }
-        orders = [0, *(shell_order(self._used, shell, 6) for shell in self._used.shells)]
-        details = {"Prior": prior.describe() | training, "HarmonicOrders": orders}
+        details: dict[str, Any] = {
+            "Prior": prior.describe() | training,
+            "HarmonicOrders": group_orders(self._used, 6),
+        }
+        if prior.t2:
+            details["EchoTimeOfFractions"] = prior.t2.origin / 1000
         return Solver(fit_chunk, details | self._scale_details)
 
     @cached_property
@@ -202,7 +267,7 @@ class SMI(ScaledEstimator):
     def _atypicality(self) -> atypical.Atypicality:
         rng, prior = np.random.default_rng(self.options["seed"]), self._prior
         draws, axes = prior.draw_prolate(atypical.DRAWS, rng), rng.normal(size=(atypical.DRAWS, 3))
-        signals = signals_of(draws, self._stand_in.acquisition, axes, prior.water)
+        signals = Signals(self._stand_in.acquisition, prior.water, prior.t2)(draws, axes)
         return atypical.Atypicality(self._stand_in, signals, _SLOW_TAIL)
 
     def _network(self, voxels: Voxels) -> network.NetworkRegression:
@@ -220,4 +285,4 @@ class SMI(ScaledEstimator):
         return self._cubics[magnitude]
 
     def _predict(self, values: Values) -> Array:
-        return shared.standard_signal(self._used, values, self.options)
+        return shared.standard_signal(self._used, values, self.options, self._decays(values))

@@ -1,7 +1,7 @@
 """SMI's default regression: networks, taught also what a real scan holds beside white matter."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.learned.learning import BLOCK_SIZE, Draws, LearnedPosterior, Training
+from smsi_bidsapp.models.smi.echo_times import typical_decay, with_gain_errors
 from smsi_bidsapp.models.smi.prior import Prior, Signals
 
 SNR_RANGE = (3.0, 150.0)
@@ -16,6 +17,8 @@ SNR_RANGE = (3.0, 150.0)
 # data fully would only make the estimates drift with SNR.
 _HIGHEST_BELIEVED_SNR = 60.0
 TRAINING = Training(4, SNR_RANGE, blocks=200, networks=2, steps=600, floor_doubt=0.2)
+# With several echo times there are two more parameters to learn, from more features.
+_TRAINING_WITH_T2 = replace(TRAINING, blocks=300, steps=1500)
 # This share of the draws is mostly or wholly fluid. Else CSF would get white matter's mean.
 FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
 # Above this fraction of fluid there are no fibres to be aligned.
@@ -31,20 +34,23 @@ class _Teacher:
     @property
     def learned(self) -> Array:
         """Which of the prior's columns vary."""
-        return np.array([True] * 6 + [self.prior.free_water, self.prior.immobile > 0])
+        learned = np.ones(len(self.prior.upper), dtype=bool)
+        learned[_FLUID : _FLUID + 2] = self.prior.free_water, self.prior.immobile > 0
+        return learned
 
     def draws(self, acquisition: Acquisition, rng: np.random.Generator) -> Iterator[Draws]:
-        prior, signals = self.prior, Signals(acquisition, self.prior.water)
+        prior, signals = self.prior, Signals(acquisition, self.prior.water, self.prior.t2)
         while True:
             draws = prior.draw_prolate(BLOCK_SIZE, rng)
             flooded = rng.random(BLOCK_SIZE) < FLUID_SHARE
             draws[flooded, _FLUID] = np.minimum(rng.uniform(*_FLUID_FRACTION, flooded.sum()), 1)
-            truths = draws if prior.free_water else _fluid_as_extra_axonal(draws, prior.water)
+            truths = draws if prior.free_water else _fluid_as_extra_axonal(draws, prior)
             targets, axes = (
                 (truths / prior.upper)[:, self.learned],
                 rng.normal(size=(BLOCK_SIZE, 3)),
             )
-            yield Draws(signals(draws, axes), targets, np.ones_like(targets))
+            measured = with_gain_errors(signals(draws, axes), acquisition, rng)
+            yield Draws(measured, targets, np.ones_like(targets))
 
 
 class NetworkRegression:
@@ -55,24 +61,33 @@ class NetworkRegression:
     ) -> None:
         teacher = _Teacher(prior)
         self._upper, self._learned = prior.upper, teacher.learned
+        # The limits of SNR are meant for the scan as a whole. The SNR of `b0` is higher than that,
+        # if other volumes have longer echo times.
+        decay = typical_decay(decomposition.acquisition)
+        self.snr_range = SNR_RANGE[0] / decay, SNR_RANGE[1] / decay
+        self._least_sigma = decay / _HIGHEST_BELIEVED_SNR
+        training = replace(_TRAINING_WITH_T2 if prior.t2 else TRAINING, snr_range=self.snr_range)
         self._posterior = LearnedPosterior(
-            decomposition, teacher, TRAINING, magnitude, seed, threads
+            decomposition, teacher, training, magnitude, seed, threads
         )
 
     def __call__(self, coefficients: Array, sigma: Array) -> tuple[Array, Array]:
         results = np.zeros((2, len(sigma), len(self._upper)))
         results[..., self._learned] = self._posterior(
-            coefficients, np.maximum(sigma, 1 / _HIGHEST_BELIEVED_SNR)
+            coefficients, np.maximum(sigma, self._least_sigma)
         )
         means, spreads = results * self._upper
         return means, spreads
 
 
-def _fluid_as_extra_axonal(draws: Array, water: float) -> Array:
+def _fluid_as_extra_axonal(draws: Array, prior: Prior) -> Array:
     """With two compartments, f is the sticks' share of the whole voxel, and fluid lies outside."""
-    f, da, depar, deperp, p2, p4, fluid, immobile = draws.T
+    f, da, depar, deperp, p2, p4, fluid, immobile = draws.T[:8]
     fluid_outside = fluid / np.maximum(1 - (1 - fluid) * f, 1e-9)
-    has_fibres = fluid < _PURE_FLUID
+    has_fibres, water, t2 = fluid < _PURE_FLUID, prior.water, draws[:, 8:].copy()
+    if prior.t2:
+        # Fluid's own T2 lies far beyond the prior, so the top of the prior stands for it.
+        t2[:, 1] += fluid_outside * (prior.t2.t2e[1] - t2[:, 1])
     return np.column_stack([
         (1 - fluid) * f,
         da,
@@ -82,4 +97,5 @@ def _fluid_as_extra_axonal(draws: Array, water: float) -> Array:
         p4 * has_fibres,
         fluid,
         (1 - fluid) * immobile,
+        t2,
     ])  # fmt: skip
