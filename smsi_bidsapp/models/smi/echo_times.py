@@ -6,6 +6,8 @@ from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.signal.deconvolution import standard_kernels
 from smsi_bidsapp.core.signal.relaxation import compartment_decays, group_echo_times
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.base import Values
+from smsi_bidsapp.models.smi.prior import T2Prior
 
 # Echo times are usually separate runs, and the signal level drifts between runs. This is the SD of
 # that relative error. A larger one would forgive more drift, and take less from exact data.
@@ -20,6 +22,16 @@ _GOOD_SNR = 200.0
 # A T2 counts as measured if the data leaves less than this share of its prior SD at that SNR.
 # The prior's mean then has a weight of 0.4², about a sixth, in the estimate.
 _LARGEST_SD_SHARE = 0.4
+# A fit is judged in the voxels whose p2 is above this. Fluid and grey matter lie below it.
+_ALIGNED_P2 = 0.3
+# Where a fit leaves more than this share of the prior SD, the prior's mean has half the weight.
+_PRIOR_DECIDES = 0.7
+# An estimate is at the prior's limit if it lies within this factor of it. A posterior mean
+# approaches a limit, but never reaches it.
+_NEAR_LIMIT = 1.1
+# The user is warned if this share of the voxels has a fault. A smaller share is expected at the
+# edges of the ventricles.
+_MANY_VOXELS = 1 / 3
 
 
 def t2_problem(acquisition: Acquisition) -> str | None:
@@ -66,6 +78,30 @@ def _invariants(acquisition: Acquisition, tissues: Array) -> Array:
     b0 = s0 * (f * decays.sticks[:, 0] + (1 - f) * decays.zeppelin[:, 0])
     scales = b0[:, None] * np.column_stack([np.ones_like(p2), p2, p4])
     return (kernels * scales[:, None]).reshape(len(tissues), -1)
+
+
+def t2_warnings(values: Values, prior: T2Prior) -> list[str]:
+    """Sentences for the user if the T2 maps in `values` show the prior more than the tissue."""
+    is_aligned, warnings = values["p2"] > _ALIGNED_P2, []
+    if not is_aligned.any():
+        return []
+    for name, (lowest, highest) in (("t2a", prior.t2a), ("t2e", prior.t2e)):
+        t2, spread = values[name][is_aligned], values[f"{name}sd"][is_aligned]
+        at_limit = np.mean((t2 < lowest * _NEAR_LIMIT) | (t2 > highest / _NEAR_LIMIT))
+        unknown = np.mean(spread > _PRIOR_DECIDES * np.geomspace(lowest, highest, 1000).std())
+        if at_limit > _MANY_VOXELS:
+            warnings.append(
+                f"In {at_limit:.0%} of the voxels with aligned fibres, SMI's {name} lies at a "
+                f"limit of its prior, which is {lowest:g} to {highest:g} ms. The true T2 may lie "
+                f"beyond it, and f is then biased too. Widen the range with smi.prior_{name}."
+            )
+        elif unknown > _MANY_VOXELS:
+            warnings.append(
+                f"In {unknown:.0%} of the voxels with aligned fibres, the data says little about "
+                f"SMI's {name}, so the map mostly shows the prior. Read it beside {name}sd. A "
+                "higher SNR, or echo times further apart, would measure it."
+            )
+    return warnings
 
 
 def with_gain_errors(signals: Array, acquisition: Acquisition, rng: np.random.Generator) -> Array:

@@ -28,19 +28,27 @@ from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared import standard_model as shared
 from smsi_bidsapp.models.shared.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
-from smsi_bidsapp.models.smi.echo_times import t2_problem
+from smsi_bidsapp.models.smi.echo_times import t2_problem, t2_warnings
 from smsi_bidsapp.models.smi.prior import Prior, Signals, T2Prior
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 
-# Denoising also discards weak components of the signal. Where neighbouring voxels are unlike,
-# that widens the errors by about this factor.
-_DENOISING_ERROR = 1.2
+# Denoising also discards weak components of the signal. Where neighbouring voxels are unlike, that
+# widens the errors by about this factor. It was set on tissue drawn from the prior.
+_DENOISING_ERROR = 1.05
+# The same for De⊥, whose error denoising widens the most.
+_DENOISING_ERROR_OF_DEPERP = 1.25
+# The noise that denoising leaves is not spread over all volumes. It lies in the few components that
+# were kept, which are those that the regression reads. It is taken to fill this many. Fewer would
+# lower the error in a voxel, but let a region's mean drift towards the prior as the SNR falls.
+_NOISY_COMPONENTS = 50
 # This share of the paper's prior diffuses more slowly than any living white matter.
 _SLOW_TAIL = 0.04
 # The prior of Liao et al. 2024 for f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms.
 _MEAN = (0.5, 2.0, 2.0, 0.7, 0.45)
 _VARIANCE = (0.06, 1.0, 1.0, 0.1, 0.06)
+# The number of voxels on which the T2 fit is checked. More would take longer.
+_SAMPLE = 1024
 _T2 = tuple(
     Parameter(name, label, text, "ms", (0, 150), (0, np.inf), headline=True)
     for name, label, text in (
@@ -79,7 +87,8 @@ class SMI(ScaledEstimator):
     caveat = (
         "Where the data says little, as two shells do about the diffusivities, the estimate is "
         "the prior's mean: read it beside its SD. The model describes white matter only; "
-        "in fluid, f and p2 go to 0."
+        "in fluid, f and p2 go to 0. With one echo time f is weighted by T2; with several it is "
+        "the fraction at TE = 0."
     )
     cost = (1.8, 8.0, 0.02)
     tissues = ("white",)
@@ -227,16 +236,20 @@ class SMI(ScaledEstimator):
         is_cubic, prior = self.options["regression"] == "cubic", self._prior
         atypicality, estimated = self._atypicality, _ESTIMATED[: len(prior.upper)]
         regression = self._cubic(voxels) if is_cubic else self._network(voxels)
+        widening = np.full(len(estimated), _DENOISING_ERROR)
+        widening[estimated.index(shared.DEPERP)] = _DENOISING_ERROR_OF_DEPERP
+        concentration = np.sqrt(max(len(self._used) / _NOISY_COMPONENTS, 1))
 
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = voxels.decomposition(chunk.signal), voxels.noise(chunk)
             doubt = voxels.original_noise(chunk, sigma)
             measured = chunk.signal if is_cubic else coefficients
-            means, spreads = regression(measured, voxels.believed_noise(chunk, sigma))
+            kept = np.minimum(concentration * sigma, doubt)
+            means, spreads = regression(measured, voxels.believed_noise(chunk, kept))
             if chunk.original_sigma is not None:
                 # The error is judged by what the data could tell before denoising.
                 cautious, spreads = regression(measured, doubt)
-                spreads = np.hypot(_DENOISING_ERROR * spreads, means - cautious)
+                spreads = np.hypot(widening * spreads, means - cautious)
             inside = np.clip(means, prior.lower, prior.upper)
             values = {
                 **atypical.with_flag(atypicality(coefficients, doubt)),
@@ -249,7 +262,7 @@ class SMI(ScaledEstimator):
         training = {
             "SNR": regression.snr_range,
             "Noise": "rician" if voxels.is_magnitude else "gaussian",
-            "FluidShareOfDraws": 0 if is_cubic else network.FLUID_SHARE,
+            "FluidShareOfDraws": 0 if is_cubic else network.fluid_share(prior),
         }
         details: dict[str, Any] = {
             "Prior": prior.describe() | training,
@@ -257,7 +270,10 @@ class SMI(ScaledEstimator):
         }
         if prior.t2:
             details["EchoTimeOfFractions"] = prior.t2.origin / 1000
-        return Solver(fit_chunk, details | self._scale_details)
+        warnings = []
+        if prior.t2 and not self._t2_problem and len((sample := voxels.sample(_SAMPLE)).rows):
+            warnings = t2_warnings(fit_chunk(sample), prior.t2)
+        return Solver(fit_chunk, details | self._scale_details, warnings=warnings)
 
     @cached_property
     def _stand_in(self) -> Decomposition:

@@ -20,11 +20,19 @@ TRAINING = Training(4, SNR_RANGE, blocks=200, networks=2, steps=600, floor_doubt
 # With several echo times there are two more parameters to learn, from more features.
 _TRAINING_WITH_T2 = replace(TRAINING, blocks=300, steps=1500)
 # This share of the draws is mostly or wholly fluid. Else CSF would get white matter's mean.
-FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
+_FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
+# With several echo times, a little fluid already bends the decay with TE, because its T2 is so
+# long. So more draws hold fluid, in any amount. Else it would be taken for a short T2 in axons.
+_FLUID_SHARE_WITH_T2, _FLUID_FRACTION_WITH_T2 = 0.15, (0.0, 1.2)
 # Above this fraction of fluid there are no fibres to be aligned.
 _PURE_FLUID = 0.9
 # The free-water column of a draw.
 _FLUID = 6
+
+
+def fluid_share(prior: Prior) -> float:
+    """The share of the training draws to which fluid is added."""
+    return _FLUID_SHARE_WITH_T2 if prior.t2 else _FLUID_SHARE
 
 
 @dataclass(frozen=True)
@@ -40,15 +48,14 @@ class _Teacher:
 
     def draws(self, acquisition: Acquisition, rng: np.random.Generator) -> Iterator[Draws]:
         prior, signals = self.prior, Signals(acquisition, self.prior.water, self.prior.t2)
+        fluid_range = _FLUID_FRACTION_WITH_T2 if prior.t2 else _FLUID_FRACTION
         while True:
             draws = prior.draw_prolate(BLOCK_SIZE, rng)
-            flooded = rng.random(BLOCK_SIZE) < FLUID_SHARE
-            draws[flooded, _FLUID] = np.minimum(rng.uniform(*_FLUID_FRACTION, flooded.sum()), 1)
+            flooded = rng.random(BLOCK_SIZE) < fluid_share(prior)
+            draws[flooded, _FLUID] = np.minimum(rng.uniform(*fluid_range, flooded.sum()), 1)
             truths = draws if prior.free_water else _fluid_as_extra_axonal(draws, prior)
-            targets, axes = (
-                (truths / prior.upper)[:, self.learned],
-                rng.normal(size=(BLOCK_SIZE, 3)),
-            )
+            targets = ((truths - prior.lower) / (prior.upper - prior.lower))[:, self.learned]
+            axes = rng.normal(size=(BLOCK_SIZE, 3))
             measured = with_gain_errors(signals(draws, axes), acquisition, rng)
             yield Draws(measured, targets, np.ones_like(targets))
 
@@ -60,7 +67,8 @@ class NetworkRegression:
         self, decomposition: Decomposition, prior: Prior, magnitude: bool, seed: int, threads: int
     ) -> None:
         teacher = _Teacher(prior)
-        self._upper, self._learned = prior.upper, teacher.learned
+        self._lower, self._width = prior.lower, prior.upper - prior.lower
+        self._learned = teacher.learned
         # The limits of SNR are meant for the scan as a whole. The SNR of `b0` is higher than that,
         # if other volumes have longer echo times.
         decay = typical_decay(decomposition.acquisition)
@@ -72,12 +80,12 @@ class NetworkRegression:
         )
 
     def __call__(self, coefficients: Array, sigma: Array) -> tuple[Array, Array]:
-        results = np.zeros((2, len(sigma), len(self._upper)))
+        results = np.zeros((2, len(sigma), len(self._width)))
         results[..., self._learned] = self._posterior(
             coefficients, np.maximum(sigma, self._least_sigma)
         )
-        means, spreads = results * self._upper
-        return means, spreads
+        means, spreads = results * self._width
+        return self._lower + means, spreads
 
 
 def _fluid_as_extra_axonal(draws: Array, prior: Prior) -> Array:
