@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.validation.priors import smi_through_the_command
+from benchmarks.validation.smi_intervals import simulate, through_the_command
 from smsi_bidsapp import Acquisition, UsageError
 from smsi_bidsapp.analysis.sensitivity import assess, sensitivities
 from smsi_bidsapp.models import MCSMT, NODDI, SMI
 from smsi_bidsapp.models.shared.standard_model import STANDARD_NAMES
 from smsi_bidsapp.models.smi.prior import Prior, is_prolate, signals_of
+from smsi_bidsapp.preprocess.noise.debias import debias_moments
+from smsi_bidsapp.preprocess.noise.denoise import mppca
 from smsi_bidsapp.simulate import add_noise, isotropic_signal, protocol
 from smsi_bidsapp.simulate.white_matter import white_matter
 from tests.helpers import rmse
@@ -62,6 +64,7 @@ def test_posterior_sd_is_calibrated(smi, rng):
     fit = smi.fit(noisy, sigma=0.03)
     for name, truth in zip(STANDARD_NAMES, draws.T, strict=False):
         assert np.std((fit[name] - truth) / fit[f"{name}sd"]) == pytest.approx(1, abs=0.15), name
+        assert 0.9 <= np.mean(np.abs(fit[name] - truth) < 1.96 * fit[f"{name}sd"]) <= 0.98, name
 
 
 @pytest.mark.usefixtures("no_shared_networks")
@@ -78,9 +81,25 @@ def test_fluid_cannot_be_taken_for_white_matter(rng):
     assert np.median(fit["atypical"]) > 1
 
 
-def test_intervals_cover_the_truth_after_denoising(tmp_path):
-    for covered, _ in smi_through_the_command(tmp_path, "hcp").values():
-        assert covered.min() >= 0.85
+def test_intervals_are_calibrated_after_denoising(tmp_path):
+    scans = {snr: simulate("hcp", "prior", snr) for snr in (10, 20, 40)}
+    for result in through_the_command(tmp_path, scans).values():
+        assert result.covered.min() >= 0.9 and result.covered.max() <= 0.98
+
+
+def test_a_longer_scan_gives_a_better_f_after_denoising():
+    errors = {}
+    for name in ("clinical", "hcp"):
+        scan = simulate(name, "test ranges", 10, shape=(8, 8, 8))
+        denoised = mppca(scan.data)
+        fit = SMI(scan.acquisition).fit(
+            debias_moments(denoised.data, scan.sigma),
+            sigma=denoised.sigma_left,
+            original_sigma=scan.sigma,
+            magnitude=False,
+        )
+        errors[name] = rmse(fit["f"].ravel(), scan.truth[0])
+    assert errors["hcp"] < min(0.1, errors["clinical"])
 
 
 def test_free_water_compartment(rng):

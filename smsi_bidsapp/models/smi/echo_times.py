@@ -113,6 +113,12 @@ def with_gain_errors(signals: Array, acquisition: Acquisition, rng: np.random.Ge
     return signals
 
 
+def main_echo_time(acquisition: Acquisition) -> float:
+    """The median echo time of the diffusion-weighted volumes, in ms."""
+    times = group_echo_times(acquisition)[acquisition.group_of_volume]
+    return float(np.median(times[~acquisition.is_b0]))
+
+
 def typical_decay(acquisition: Acquisition) -> float:
     """The signal that relaxation leaves in white matter, relative to that of `acquisition.b0`.
 

@@ -10,7 +10,7 @@ from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.core.signal.decomposition import Decomposition
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER
 from smsi_bidsapp.core.signal.invariants import group_orders, shell_order
-from smsi_bidsapp.core.signal.relaxation import Decays, compartment_decays, group_echo_times
+from smsi_bidsapp.core.signal.relaxation import Decays, compartment_decays
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Solver, Values
 from smsi_bidsapp.models.declaration import (
@@ -28,7 +28,7 @@ from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared import standard_model as shared
 from smsi_bidsapp.models.shared.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
-from smsi_bidsapp.models.smi.echo_times import t2_problem, t2_warnings
+from smsi_bidsapp.models.smi.echo_times import main_echo_time, t2_problem, t2_warnings
 from smsi_bidsapp.models.smi.prior import Prior, Signals, T2Prior
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
@@ -38,10 +38,11 @@ from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 _DENOISING_ERROR = 1.05
 # The same for De⊥, whose error denoising widens the most.
 _DENOISING_ERROR_OF_DEPERP = 1.25
-# The noise that denoising leaves is not spread over all volumes. It lies in the few components that
-# were kept, which are those that the regression reads. It is taken to fill this many. Fewer would
-# lower the error in a voxel, but let a region's mean drift towards the prior as the SNR falls.
-_NOISY_COMPONENTS = 50
+# The σ that denoising leaves falls as volumes are added, but the shell means and low harmonics keep
+# most of their noise. So beyond this many volumes the regression is given a σ that is higher in
+# proportion, up to the original σ. A smaller number would lower the error in a voxel, but let the
+# regional means of short scans drift towards the prior as the SNR falls.
+_SHORT_SCAN = 70
 # This share of the paper's prior diffuses more slowly than any living white matter.
 _SLOW_TAIL = 0.04
 # The prior of Liao et al. 2024 for f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms.
@@ -215,7 +216,7 @@ class SMI(ScaledEstimator):
                 raise UsageError(f"smi: {name} must be the lowest T2 and then a higher one, in ms.")
         if len(self._used.echoes) < 2:
             return None
-        origin = float(group_echo_times(self._used)[0]) if self._t2_problem else 0.0
+        origin = main_echo_time(self._used) if self._t2_problem else 0.0
         return T2Prior(self.options["prior_t2a"], self.options["prior_t2e"], origin)
 
     def _decays(self, values: Values) -> Decays | None:
@@ -238,13 +239,13 @@ class SMI(ScaledEstimator):
         regression = self._cubic(voxels) if is_cubic else self._network(voxels)
         widening = np.full(len(estimated), _DENOISING_ERROR)
         widening[estimated.index(shared.DEPERP)] = _DENOISING_ERROR_OF_DEPERP
-        concentration = np.sqrt(max(len(self._used) / _NOISY_COMPONENTS, 1))
+        understatement = max(len(self._used) / _SHORT_SCAN, 1)
 
         def fit_chunk(chunk: Chunk) -> Values:
             coefficients, sigma = voxels.decomposition(chunk.signal), voxels.noise(chunk)
             doubt = voxels.original_noise(chunk, sigma)
             measured = chunk.signal if is_cubic else coefficients
-            kept = np.minimum(concentration * sigma, doubt)
+            kept = np.minimum(understatement * sigma, doubt)
             means, spreads = regression(measured, voxels.believed_noise(chunk, kept))
             if chunk.original_sigma is not None:
                 # The error is judged by what the data could tell before denoising.
