@@ -68,7 +68,7 @@ def test_intervals_are_calibrated_on_the_prior(smi, rng):
 def test_prediction_fod_and_bootstrap(smi, tissue, rng):
     clean, truth = tissue
     fit = smi.fit(rician(clean, 200, rng))
-    assert not fit.warnings and np.mean(fit["atypical"] > 1) < 0.02
+    assert not fit.warnings and fit.counts["atypical"] + fit.counts["at_bound"] < 6
     for echo in A.echoes:
         assert rmse(fit.predict()[:, echo], clean[:, echo]) < 1 / 200
     # The last two thirds of the voxels hold one bundle.
@@ -97,7 +97,9 @@ def test_free_water_is_the_fraction_at_te_0(tissue, rng):
 
 def test_the_user_is_told_when_t2_shows_the_prior(smi, tissue, rng):
     long_t2 = relaxing_tissue(A, 100, rng, RANGES | {"t2e": (180, 250)})[0]
-    (warning,) = smi.fit(rician(long_t2, 200, rng), sigma=1 / 200).warnings
+    fit = smi.fit(rician(long_t2, 200, rng), sigma=1 / 200)
+    (warning,) = fit.warnings
+    assert fit.counts["at_bound"] > 90
     assert "t2e lies at a limit" in warning and "smi.prior_t2e" in warning
     assert "says little" in smi.fit(rician(tissue[0], 15, rng), sigma=1 / 15).warnings[0]
 

@@ -80,6 +80,16 @@ def _invariants(acquisition: Acquisition, tissues: Array) -> Array:
     return (kernels * scales[:, None]).reshape(len(tissues), -1)
 
 
+def at_t2_limit(values: Values, prior: T2Prior) -> Array:
+    """Whether each voxel (voxels,) has aligned fibres, and a T2 at a limit of the prior."""
+    at_limit = _is_at_limit(values["t2a"], *prior.t2a) | _is_at_limit(values["t2e"], *prior.t2e)
+    return np.asarray(at_limit & (values["p2"] > _ALIGNED_P2))
+
+
+def _is_at_limit(t2: Array, lowest: float, highest: float) -> Array:
+    return (t2 < lowest * _NEAR_LIMIT) | (t2 > highest / _NEAR_LIMIT)
+
+
 def t2_warnings(values: Values, prior: T2Prior) -> list[str]:
     """Sentences for the user if the T2 maps in `values` show the prior more than the tissue."""
     is_aligned, warnings = values["p2"] > _ALIGNED_P2, []
@@ -87,13 +97,14 @@ def t2_warnings(values: Values, prior: T2Prior) -> list[str]:
         return []
     for name, (lowest, highest) in (("t2a", prior.t2a), ("t2e", prior.t2e)):
         t2, spread = values[name][is_aligned], values[f"{name}sd"][is_aligned]
-        at_limit = np.mean((t2 < lowest * _NEAR_LIMIT) | (t2 > highest / _NEAR_LIMIT))
+        at_limit = np.mean(_is_at_limit(t2, lowest, highest))
         unknown = np.mean(spread > _PRIOR_DECIDES * np.geomspace(lowest, highest, 1000).std())
         if at_limit > _MANY_VOXELS:
             warnings.append(
                 f"In {at_limit:.0%} of the voxels with aligned fibres, SMI's {name} lies at a "
                 f"limit of its prior, which is {lowest:g} to {highest:g} ms. The true T2 may lie "
-                f"beyond it, and f is then biased too. Widen the range with smi.prior_{name}."
+                f"beyond it, and f is then biased too. Widen the range with smi.prior_{name}. "
+                "If the voxels hold fluid too, set smi.free_water."
             )
         elif unknown > _MANY_VOXELS:
             warnings.append(

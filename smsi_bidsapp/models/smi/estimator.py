@@ -28,7 +28,7 @@ from smsi_bidsapp.models.scale import SCALE, ScaledEstimator
 from smsi_bidsapp.models.shared import standard_model as shared
 from smsi_bidsapp.models.shared.requirements import require_narrow, require_shells
 from smsi_bidsapp.models.smi import cubic, network
-from smsi_bidsapp.models.smi.echo_times import main_echo_time, t2_problem, t2_warnings
+from smsi_bidsapp.models.smi.echo_times import at_t2_limit, main_echo_time, t2_problem, t2_warnings
 from smsi_bidsapp.models.smi.prior import Prior, Signals, T2Prior
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
@@ -258,6 +258,8 @@ class SMI(ScaledEstimator):
             }
             for parameter, mean, spread in zip(estimated, inside.T, spreads.T, strict=True):
                 values |= {parameter.name: mean, f"{parameter.name}sd": spread}
+            if prior.t2 and not self._t2_problem:
+                values["flag_at_bound"] |= at_t2_limit(values, prior.t2)
             return shared.with_odf(values, voxels, chunk, sigma, self.options, self._decays(values))
 
         training = {

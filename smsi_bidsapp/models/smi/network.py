@@ -24,6 +24,10 @@ _FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
 # With several echo times, a little fluid already bends the decay with TE, because its T2 is so
 # long. So more draws hold fluid, in any amount. Else it would be taken for a short T2 in axons.
 _FLUID_SHARE_WITH_T2, _FLUID_FRACTION_WITH_T2 = 0.15, (0.0, 1.2)
+# Fluid pulsates, and its share of a voxel changes as the head moves between shells. This is the
+# relative SD that this gives a shell's signal in pure fluid. A larger one would make T2 beside the
+# ventricles more robust, but less precise.
+_PULSATION = 0.2
 # Above this fraction of fluid there are no fibres to be aligned.
 _PURE_FLUID = 0.9
 # The free-water column of a draw.
@@ -57,6 +61,8 @@ class _Teacher:
             targets = ((truths - prior.lower) / (prior.upper - prior.lower))[:, self.learned]
             axes = rng.normal(size=(BLOCK_SIZE, 3))
             measured = with_gain_errors(signals(draws, axes), acquisition, rng)
+            if prior.t2:
+                measured[flooded] *= _pulsation(draws[flooded, _FLUID], acquisition, rng)
             yield Draws(measured, targets, np.ones_like(targets))
 
 
@@ -86,6 +92,14 @@ class NetworkRegression:
         )
         means, spreads = results * self._width
         return self._lower + means, spreads
+
+
+def _pulsation(fluid: Array, acquisition: Acquisition, rng: np.random.Generator) -> Array:
+    """Random factors (draws, volumes), one per shell, for draws with these `fluid` fractions."""
+    errors = (
+        _PULSATION * fluid[:, None] * rng.standard_normal((len(fluid), len(acquisition.groups)))
+    )
+    return np.exp(errors)[:, acquisition.group_of_volume]
 
 
 def _fluid_as_extra_axonal(draws: Array, prior: Prior) -> Array:
