@@ -66,7 +66,7 @@ def convolve(acquisition: Acquisition, kernels: Array, odfs: Array) -> Array:
     """Predict the signal over S0 (voxels, volumes), by convolving each kernel with its ODF."""
     signal, bands = np.empty((len(odfs), len(acquisition))), degrees(ORDER) // 2
     basis = signal_basis(acquisition.bvecs, ORDER)
-    for index in np.flatnonzero(is_b0_group(acquisition)):
+    for index in np.flatnonzero(is_b0_group(acquisition)).tolist():
         signal[:, acquisition.groups[index].volumes] = kernels[:, index, :1]
     for index, shell in enumerate(acquisition.shells, start=1):
         signal[:, shell.volumes] = (odfs * kernels[:, index, bands]) @ basis[shell.volumes].T

@@ -37,7 +37,7 @@ from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 # widens the errors by about this factor. It was set on tissue drawn from the prior.
 _DENOISING_ERROR = 1.05
 # The same for De⊥, whose error denoising widens the most.
-_DENOISING_ERROR_OF_DEPERP = 1.25
+_DENOISING_ERROR_OF_DEPERP = 1.12
 # The σ that denoising leaves falls as volumes are added, but the shell means and low harmonics keep
 # most of their noise. So beyond this many volumes the regression is given a σ that is higher in
 # proportion, up to the original σ. A smaller number would lower the error in a voxel, but let the

@@ -90,7 +90,7 @@ class Prior:
         lowest, highest = _TIED if self.tie_p4 else _UNTIED
         p4 = draws[:, 4] * (lowest + (highest - lowest) * uniform[:, 5])
         pools = [self.free_water * uniform[:, 6] ** 3, self.immobile * uniform[:, 7]]
-        t2 = [np.exp(rng.uniform(*np.log(limits), count)) for limits in self._t2_ranges]
+        t2 = [np.exp(rng.uniform(low, high, count)) for low, high in np.log(self._t2_ranges)]
         return np.column_stack([draws, p4, *pools, *t2])
 
     def draw_prolate(self, count: int, rng: np.random.Generator) -> Array:
