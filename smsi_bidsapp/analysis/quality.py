@@ -29,6 +29,9 @@ def neighbour_correlations(data: Array, acquisition: Acquisition, mask: Array) -
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
     tensors = acquisition.btensors.reshape(-1, 9)
     distances = np.linalg.norm(tensors[:, None] - tensors, axis=2)
+    # A volume of another echo time has another contrast, so it is the last resort.
+    echoes = acquisition.echo_of_volume
+    distances += distances.max() * (echoes[:, None] != echoes)
     distances[np.eye(len(tensors), dtype=bool) | acquisition.is_b0] = np.inf
     return np.where(
         acquisition.is_b0, np.nan, np.sum(values * values[:, distances.argmin(axis=1)], axis=0)

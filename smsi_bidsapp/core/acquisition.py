@@ -26,7 +26,11 @@ _LARGEST_B = 1e6
 # In seconds. Sidecars round the echo time, and over 0.5 ms tissue loses under 1% of its signal.
 _ECHO_TOLERANCE = 5e-4
 # In seconds. No tissue has signal left at this echo time, so longer ones must be in milliseconds.
-_LONGEST_ECHO = 1.0
+LONGEST_ECHO = 1.0
+# In seconds. If all of a scan's echo times lie within this, they count as one. Over 10 ms, a stick
+# fraction of 0.5 changes by 0.015 if T2 is 80 ms inside axons and 55 ms outside. That is too little
+# to measure T2 by, and a small price for fitting all shells together.
+CLOSE_ECHOES = 0.010
 _SHAPE_NAMES = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
 
 
@@ -173,6 +177,20 @@ class Acquisition:
             echo_times=None if self.echo_times is None else self.echo_times[keep],
         )
 
+    def without_echo_times(self) -> "Acquisition":
+        """The same volumes, taken to have one echo time."""
+        return Acquisition(self.bvals, self.bvecs, self.bshapes, b0_threshold=self.b0_threshold)
+
+    def with_bvecs(self, bvecs: ArrayLike) -> "Acquisition":
+        """The same volumes with other unit vectors (volumes, 3), such as rotated ones."""
+        return Acquisition(
+            self.bvals,
+            bvecs,
+            self.bshapes,
+            b0_threshold=self.b0_threshold,
+            echo_times=self.echo_times,
+        )
+
     @cached_property
     def echoes(self) -> tuple[Array, ...]:
         """The indices of the volumes at each echo time, from the shortest to the longest."""
@@ -181,6 +199,14 @@ class Acquisition:
             return (volumes,)
         gaps = np.full(len(self), _ECHO_TOLERANCE)
         return tuple(map(np.sort, _clusters(volumes, self.echo_times, gaps)))
+
+    @cached_property
+    def echo_of_volume(self) -> Array:
+        """For each volume, its index in `echoes`."""
+        labels = np.zeros(len(self), dtype=np.int64)
+        for index, volumes in enumerate(self.echoes):
+            labels[volumes] = index
+        return labels
 
     @cached_property
     def b0_groups(self) -> tuple[Shell, ...]:
@@ -192,6 +218,12 @@ class Acquisition:
     def b0(self) -> Shell:
         """The unweighted volumes. With several echo times, those of the shortest."""
         return self.b0_groups[0]
+
+    def b0_near(self, volume: int) -> Shell:
+        """The unweighted volumes whose echo time is nearest to that of one volume."""
+        if (times := self.echo_times) is None:
+            return self.b0
+        return min(self.b0_groups, key=lambda b0: np.abs(times[b0.volumes] - times[volume]).min())
 
     @cached_property
     def shells(self) -> tuple[Shell, ...]:
@@ -254,6 +286,31 @@ class Acquisition:
             echo = next(echo for echo in self.echoes if volumes[0] in echo)
             echo_time = float(np.median(self.echo_times[echo]))
         return Shell(float(bvals.mean()), shape, np.sort(volumes), float(np.ptp(bvals)), echo_time)
+
+
+def concatenated(parts: Sequence[Acquisition]) -> Acquisition:
+    """The volumes of all `parts` in turn. Echo times are kept if every part has them."""
+    times = [part.echo_times for part in parts if part.echo_times is not None]
+    return Acquisition(
+        np.concatenate([part.bvals for part in parts]),
+        np.concatenate([part.bvecs for part in parts]),
+        np.concatenate([part.bshapes for part in parts]),
+        b0_threshold=parts[0].b0_threshold,
+        echo_times=np.concatenate(times) if len(times) == len(parts) else None,
+    )
+
+
+def are_close_echoes(times: Sequence[float] | Array) -> bool:
+    """Whether echo times, in seconds, all lie so close together that they count as one."""
+    return bool(np.ptp(times) <= CLOSE_ECHOES + _ECHO_TOLERANCE)
+
+
+def name_echo_times(times: Iterable[float]) -> str:
+    """Name echo times in seconds for a message, as in '60 and 90 ms' or '49 to 152 ms'."""
+    *shorter, longest = dict.fromkeys(f"{1000 * time:.4g}" for time in sorted(times))
+    if len(shorter) > 3:
+        return f"{shorter[0]} to {longest} ms"
+    return f"{', '.join(shorter)} and {longest} ms" if shorter else f"{longest} ms"
 
 
 def is_spherical(shapes: Array) -> Array:
@@ -342,7 +399,7 @@ def _checked_echo_times(echo_times: ArrayLike | None, count: int) -> Array | Non
         raise DataError(f"there are {count} b-values but {len(times)} echo times.")
     if (wrong := ~(np.isfinite(times) & (times > 0))).any():
         raise DataError(f"the echo time is not a positive number for {name_volumes(wrong)}.")
-    if times.max() > _LONGEST_ECHO:
+    if times.max() > LONGEST_ECHO:
         raise DataError(
             f"echo times reach {times.max():g}, which looks like milliseconds. "
             "Divide by 1000 to get seconds."

@@ -43,7 +43,7 @@ class _GatherInputs(TaskInputs):
 
 
 class Gather(Task):
-    """Read and check the runs, match their b0 levels and join them. An echo time is a run too."""
+    """Read and check the runs, match the b0 levels of those with one echo time, and join them."""
 
     input_spec = _GatherInputs
     output_spec = SeriesOutputs
@@ -56,6 +56,9 @@ class Gather(Task):
             self.inputs.description,
             mend=self.inputs.mend,
         )
+        # Echo times that count as one are matched like runs. The others keep their T2 decay.
+        if series.acquisition.echo_times is not None:
+            labels[:, 1] = 0
         groups, group_of_volume, counts = np.unique(
             labels, axis=0, return_inverse=True, return_counts=True
         )

@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.maps import write_maps
 from smsi_bidsapp.io.formats.images import Image, read_mask, read_volumes
 from smsi_bidsapp.io.formats.names import image_stem
 from smsi_bidsapp.io.formats.text import read_json
-from smsi_bidsapp.io.inputs.runs import load_gradients
+from smsi_bidsapp.io.inputs.runs import load_gradients, read_echo_times
+from smsi_bidsapp.io.inputs.timing import diffusion_time_notes
 from smsi_bidsapp.models import Estimator, Fit, estimator_named
 from smsi_bidsapp.models.sidecar_options import with_sidecar_values
 
@@ -38,10 +41,14 @@ class SingleImage:
         self.metadata = read_json(sidecar) if sidecar.exists() else {}
         files = _gradient_files(path, {".bval": bval, ".bvec": bvec, ".bshape": bshape})
         self.gradients = load_gradients(self.image, files, self.metadata, b0_threshold)
-        self.acquisition = self.gradients.acquisition(b0_threshold)
+        times, kept = read_echo_times(self.metadata, self.image.volumes, path.name), self.gradients.kept
+        differing = times[kept] if times is not None and np.ptp(times[kept]) else None
+        self.acquisition = self.gradients.acquisition(b0_threshold, differing)
+        self._sidecars = [(self.metadata, kept)]
         self.mask: Array | None
         self.mask, mask_warnings = read_mask(mask, self.grid) if mask else (None, [])
         self.warnings = [*self.image.doubts, *self.gradients.notes, *mask_warnings]
+        self.warnings += diffusion_time_notes(self._sidecars)
 
     @property
     def source(self) -> str:
@@ -53,7 +60,8 @@ class SingleImage:
         """The named estimator for this image. The sidecar supplies options such as pulse times."""
         kind = estimator_named(name)
         try:
-            return kind(self.acquisition, **with_sidecar_values(kind, options, [self.metadata]))
+            options = with_sidecar_values(kind, options, self.acquisition, self._sidecars)
+            return kind(self.acquisition, **options)
         except DataError as error:
             raise DataError(f"{self.image.path}: {error}") from None
 

@@ -2,6 +2,7 @@
 
 from abc import ABC
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -14,6 +15,7 @@ from smsi_bidsapp.core.options import Option, resolve_options
 from smsi_bidsapp.core.runtime.parallel import single_blas_thread, spans
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Parameter
+from smsi_bidsapp.models.echoes import choose_echoes
 from smsi_bidsapp.models.help import help_text, signature_of
 from smsi_bidsapp.models.voxels import CHUNK_SIZE, Chunk, Voxels
 from smsi_bidsapp.simulate.white_matter import ExpectedTissue
@@ -80,6 +82,10 @@ class Estimator(ABC):
         Its maps.
     declared_options : tuple of Option, optional
         Its settings. Their checked values are in `self.options`.
+    fits_echo_times : bool, optional
+        Whether its model has T2 decay. If not, and the scan has several echo times,
+        `self.acquisition` holds only the volumes of the one that suits the estimator. `fit` still
+        takes the data of all volumes.
     """
 
     name: ClassVar[str]
@@ -89,6 +95,7 @@ class Estimator(ABC):
     caveat: ClassVar[str]
     declared_parameters: ClassVar[tuple[Parameter, ...]]
     declared_options: ClassVar[tuple[Option, ...]] = ()
+    fits_echo_times: ClassVar[bool] = False
     in_default_recipe: ClassVar[bool] = True
     # For each Standard Model parameter that it estimates, the map that does so.
     standard_model: ClassVar[Mapping[str, str]] = {}
@@ -125,16 +132,23 @@ class Estimator(ABC):
     def __init__(self, acquisition: Acquisition, **options: Any) -> None:
         if not isinstance(acquisition, Acquisition):
             raise TypeError("expected an Acquisition; for DIPY use Acquisition.from_dipy(gtab).")
-        self.acquisition = acquisition
         self.options = resolve_options(self.name, self.declared_options, options)
         # What the sidecars record. They differ from `options` only where the data decided some.
         self._asked_options = self.options
+        self.echo_choice = choose_echoes(acquisition, self._shells_of, fits_t2=self.fits_echo_times)
+        self.acquisition = self.echo_choice.acquisition
         try:
             self.shells = tuple(self.select_shells())
         except DataError as error:
             raise DataError(f"{self.title} {error} The scan has {acquisition}.") from None
-        self._volumes = acquisition.volumes_of(self.shells)
-        self._used = acquisition.subset(self._volumes)
+        self._volumes = self.acquisition.volumes_of(self.shells)
+        self._used = self.acquisition.subset(self._volumes)
+
+    def _shells_of(self, acquisition: Acquisition) -> list[Shell]:
+        """The shells that it would fit in another acquisition. A copy leaves `self` unchanged."""
+        trial = copy(self)
+        trial.acquisition, trial.options = acquisition, dict(self.options)
+        return trial.select_shells()
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -193,14 +207,20 @@ class Estimator(ABC):
         Fit
             A mapping from parameter to map.
         """
+        choice, gains, array = self.echo_choice, None, np.asarray(data)
+        acquisition, volumes = choice.whole, choice.volumes[self._volumes]
+        # Data of the wrong shape or type is passed on as it is, and `Voxels` refuses it.
+        if choice.is_pooled and array.shape[-1:] == (len(acquisition),) and np.isrealobj(array):
+            gains = choice.gains(array)
+            array, acquisition, volumes = choice.scaled(array, gains), self.acquisition, self._volumes
         with single_blas_thread():
             voxels = Voxels(
-                data, self.acquisition, self._volumes,
+                array, acquisition, volumes,
                 mask=mask, sigma=sigma, original_sigma=original_sigma,
                 magnitude=magnitude, threads=threads,
             )  # fmt: skip
             estimator = self._suited_to(voxels)
-            return Fit(estimator, voxels, estimator.prepare(voxels))
+            return Fit(estimator, voxels, estimator.prepare(voxels), gains)
 
     def _suited_to(self, voxels: Voxels) -> "Estimator":
         """This estimator, or one like it with the options that were left to the data decided."""
@@ -260,10 +280,17 @@ class Estimator(ABC):
 class Fit(Mapping[str, Array]):
     """Maps by name: float32, 0 outside the mask, NaN inside it where there is no estimate."""
 
-    def __init__(self, estimator: Estimator, voxels: Voxels, solver: Solver) -> None:
-        self.estimator, self.voxels, self.details = estimator, voxels, solver.details
+    def __init__(
+        self, estimator: Estimator, voxels: Voxels, solver: Solver, gains: Array | None = None
+    ) -> None:
+        self.estimator, self.voxels, self.details = estimator, voxels, dict(solver.details)
         if estimator._plugin_release:
-            self.details = {**solver.details, "Plugin": estimator._plugin_release}
+            self.details["Plugin"] = estimator._plugin_release
+        if times := estimator.echo_choice.times:
+            self.details["EchoTimes"] = times
+            self.details["EchoTimesPooled"] = estimator.echo_choice.is_pooled
+        # The factors (voxels, echoes) by which pooled echo times were brought to one level.
+        self._gains = None if gains is None else np.atleast_2d(gains)[voxels.positions]
         self.asked_options = estimator._asked_options
         self._solver, self.warnings = solver, solver.warnings
         self._names = [parameter.name for parameter in estimator.parameters]
@@ -331,7 +358,7 @@ class Fit(Mapping[str, Array]):
             for span in spans(len(b0_mean), CHUNK_SIZE):
                 rows = {name: v[span].astype(np.float64) for name, v in self._values.items()}
                 signal[span] = self.estimator.predict(rows) * b0_mean[span, None]
-        return self.voxels.as_image(signal)
+        return self.voxels.as_image(self.estimator.echo_choice.restored(signal, self._gains))
 
     def rows(self, rows: Array) -> Values:
         return {name: values[rows] for name, values in self._values.items()}

@@ -3,38 +3,72 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError, UsageError
+from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator
 from smsi_bidsapp.models.declaration import Option
 
 # Volumes whose times differ by less than this share count as alike.
 _ALIKE = 0.05
 
+# A run's sidecar, and the indices in its file of the volumes that are in the acquisition.
+Sidecar = tuple[Mapping[str, Any], Array]
+
 
 def with_sidecar_values(
-    estimator: type[Estimator], options: Mapping[str, Any], sidecars: Sequence[Mapping[str, Any]]
+    estimator: type[Estimator],
+    options: Mapping[str, Any],
+    acquisition: Acquisition,
+    sidecars: Sequence[Sidecar],
 ) -> dict[str, Any]:
-    """`sidecars` are those of the scan's runs. What the user set is kept."""
-    found = dict(options)
-    for option in estimator.declared_options:
-        if option.sidecar_key and found.get(option.name, "auto") == "auto":
+    """Add the options that the `sidecars` of the scan's runs supply. What the user set is kept.
+
+    With several echo times, the values are those of the volumes that the estimator is given.
+    DataError is raised if those volumes do not share one value.
+    """
+    open_options = [
+        option
+        for option in estimator.declared_options
+        if option.sidecar_key and options.get(option.name, "auto") == "auto"
+    ]
+
+    def options_for(volumes: Sequence[int] | Array) -> dict[str, Any]:
+        found = dict(options)
+        for option in open_options:
+            stated = _value_of_each_volume(option.sidecar_key, sidecars)
             try:
-                found[option.name] = _shared_value(option, sidecars)
+                found[option.name] = _shared_value(option, [stated[volume] for volume in volumes])
             except DataError as error:
                 raise DataError(f"{estimator.title} {error}") from None
-    return found
+        return found
+
+    if not open_options or len(acquisition.echoes) == 1:
+        return options_for(range(len(acquisition)))
+    # An estimator may need some values before it can choose its echo time. Any volume's will do.
+    trial = estimator(acquisition, **options_for([int(acquisition.bvals.argmax())]))
+    return options_for(trial.echo_choice.volumes)
 
 
-def _shared_value(option: Option, sidecars: Sequence[Mapping[str, Any]]) -> Any:
+def _value_of_each_volume(key: str, sidecars: Sequence[Sidecar]) -> list[Any]:
+    """A list that is too short to have an entry for each volume stands for all of them."""
+    stated = []
+    for sidecar, volumes in sidecars:
+        value = sidecar.get(key)
+        is_per_volume = isinstance(value, list) and len(value) > volumes.max()
+        stated += [value[volume] if is_per_volume else value for volume in volumes]  # type: ignore[index]
+    return stated
+
+
+def _shared_value(option: Option, stated: list[Any]) -> Any:
     key = option.sidecar_key
-    stated = [sidecar.get(key) for sidecar in sidecars]
-    # A list has one for each volume, and may have 0 for a b0.
-    listed = [value for run in stated for value in (run if isinstance(run, list) else [run])]
+    listed = [value for entry in stated for value in (entry if isinstance(entry, list) else [entry])]
+    # A b0 may have 0.
     try:
         values = [option.parse(value) for value in listed if value not in (None, 0, "n/a", "auto")]
     except UsageError:
         raise DataError(
-            f"needs the sidecar's {key} in {option.unit}, and it says {stated[0]!s:.40}."
+            f"needs the sidecar's {key} in {option.unit}, and it says {next(filter(None, listed))!s:.40}."
         ) from None
     if values and max(values) > (1 + _ALIKE) * min(values):
         raise DataError(

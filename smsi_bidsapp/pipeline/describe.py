@@ -19,7 +19,7 @@ def overview_section(plan: ScanPlan, settings: Settings) -> Section:
     section = Section(
         "Plan",
         summary={"Recipe": settings.recipe.name, "Estimators": titles},
-        methods=[OPENING],
+        methods=[OPENING, *plan.echo_use],
     )
     if plan.skipped:
         section.summary["Skipped"] = " ".join(_skipped(plan).values())

@@ -52,6 +52,8 @@ class ScanPlan:
     seed: int
     # Whether volumes that disagree with their b-values are left out or relabelled.
     mends_volumes: bool = True
+    # Sentences that say which echo times each estimator is fitted to, if the scan has several.
+    echo_use: tuple[str, ...] = ()
 
     @property
     def steps(self) -> list[Step]:

@@ -17,11 +17,12 @@ from smsi_bidsapp.io.inputs.field_links import FieldLinks
 from smsi_bidsapp.io.inputs.grouping import Grouping
 from smsi_bidsapp.io.inputs.runs import Run
 from smsi_bidsapp.io.inputs.scans import Scan, read_scans
-from smsi_bidsapp.models import BUILT_IN, ESTIMATORS
+from smsi_bidsapp.models import BUILT_IN, ESTIMATORS, Estimator
 from smsi_bidsapp.models.sidecar_options import with_sidecar_values
 from smsi_bidsapp.pipeline.plan import PartPlan, Plan, ScanPlan, SubjectPlan
 from smsi_bidsapp.pipeline.settings import Settings
 from smsi_bidsapp.pipeline.unused import note_unused_files
+from smsi_bidsapp.qc.echoes import echo_caution, echo_sentences
 from smsi_bidsapp.stages import STAGES
 from smsi_bidsapp.stages.anatomy_plan import AnatomyPlan, AnatomyPlanner
 from smsi_bidsapp.stages.base import StageSituation
@@ -102,7 +103,8 @@ def _plan_subject(
     def is_undistorted(run: Run) -> bool:
         return is_preprocessed or (asked["susceptibility"] != NONE and bool(fields.of(run).source))
 
-    grouping = Grouping(settings.join, is_undistorted, dataset.layout, settings.b0_threshold)
+    split = "--split-echo-times keeps them apart" if settings.split_echo_times else ""
+    grouping = Grouping(settings.join, is_undistorted, dataset.layout, settings.b0_threshold, split)
     scans, left_out = read_scans(images, dataset, derivatives, grouping, excluded)
     plans = [
         _plan_scan(
@@ -132,12 +134,15 @@ def _plan_scan(situation: Situation, anatomy: AnatomyPlan, settings: Settings) -
     remarks = _Remarks([*scan.notes], [*scan.limits])
     parts = _plan_parts(situation, remarks)
     final_steps = _plan_steps(situation, (Scope.WHOLE_SCAN,), remarks)
-    estimators, skipped, cautions = _plan_estimators(scan, settings)
+    estimators, skipped, made = _plan_estimators(scan, settings)
+    cautions = [caution for estimator in made for caution in estimator.cautions]
+    echo_use = echo_sentences(made)
     after_fit = StageSituation(
         scan, situation.dataset, estimators, anatomy, settings.request, situation.derivatives
     )
     stages = tuple(stage for kind in STAGES if estimators for stage in kind.planned(after_fit))
     remarks.notes.extend(anatomy.notes)
+    remarks.limits.extend(filter(None, [" ".join(echo_use), echo_caution(made)]))
     remarks.limits.extend([*_notes_on_drawings(parts, anatomy), *cautions, *anatomy.limits])
     remarks.limits.extend(limit for stage in stages for limit in stage.limits)
     return ScanPlan(
@@ -156,21 +161,23 @@ def _plan_scan(situation: Situation, anatomy: AnatomyPlan, settings: Settings) -
         resamplings=recipe.bootstrap,
         seed=settings.seed or 0,
         mends_volumes=recipe.steps[VOLUMES.name] != NONE,
+        echo_use=tuple(echo_use),
     )
 
 
 def _plan_estimators(
     scan: Scan, settings: Settings
-) -> tuple[dict[str, dict[str, Any]], dict[str, str], list[str]]:
-    """The options of those that run, the reasons of those that do not, and warnings."""
-    recipe, estimators, skipped, cautions = settings.recipe, {}, {}, []
+) -> tuple[dict[str, dict[str, Any]], dict[str, str], list[Estimator]]:
+    """The options of those that run, the reasons of those that do not, and those that run."""
+    recipe, estimators, skipped, running = settings.recipe, {}, {}, []
+    sidecars = [(run.metadata, run.gradients.kept) for run in scan.runs]
 
     def consider(name: str, is_wanted: bool) -> None:
         estimator, options = ESTIMATORS[name], dict(recipe.options.get(name, {}))
         if settings.seed is not None and any(o.name == "seed" for o in estimator.declared_options):
             options.setdefault("seed", settings.seed)
         try:
-            options = with_sidecar_values(estimator, options, [run.metadata for run in scan.runs])
+            options = with_sidecar_values(estimator, options, scan.acquisition, sidecars)
             made = estimator(scan.acquisition, **options)
         except DataError as reason:
             skipped[name] = str(reason)
@@ -178,7 +185,7 @@ def _plan_estimators(
         if is_wanted:
             estimators[name] = options
             skipped.pop(name, None)
-            cautions.extend(made.cautions)
+            running.append(made)
         else:
             skipped[name] = f"{estimator.title} runs only when it is named with --models."
 
@@ -188,7 +195,7 @@ def _plan_estimators(
         for name in stage.further_estimators(scan.acquisition, estimators, settings.request):
             if name not in estimators:
                 consider(name, is_wanted=True)
-    return estimators, skipped, cautions
+    return estimators, skipped, running
 
 
 def _plan_parts(situation: Situation, remarks: _Remarks) -> tuple[PartPlan, ...]:

@@ -7,6 +7,7 @@ direction, only help to say what kind of change it is and where it lies.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,19 @@ class _Fit(NamedTuple):
     coefficients: Array
     covariance: Array
     chi_square: float
+
+
+def comparable_stretches(acquisition: Acquisition, run: slice) -> list[slice]:
+    """Split a `run` wherever the volumes before and after have no echo time in common.
+
+    No level can be compared across such a point. A curve that went on through it would be an
+    extrapolation, and would change the T2 decay.
+    """
+    echoes, start = acquisition.echo_of_volume[run], run.start or 0
+    last_of_echo = {echo: volume for volume, echo in enumerate(echoes)}
+    reach = np.maximum.accumulate([last_of_echo[echo] for echo in echoes])
+    ends = np.flatnonzero(reach == np.arange(len(echoes))) + 1
+    return [slice(start + first, start + last) for first, last in pairwise([0, *ends.tolist()])]
 
 
 def find_change(levels: Levels, acquisition: Acquisition, run: slice) -> Change:

@@ -50,8 +50,8 @@ def b0_slice_losses(data: Array, acquisition: Acquisition, mask: Array, slice_ax
     same anatomy and coil profile. The smaller of the two dips is returned.
     """
     b0, weighted = (
-        np.moveaxis(mean_volume(data, np.flatnonzero(chosen)), slice_axis, 0)
-        for chosen in (acquisition.is_b0, ~acquisition.is_b0)
+        np.moveaxis(mean_volume(data, volumes), slice_axis, 0)
+        for volumes in (acquisition.b0.volumes, np.flatnonzero(~acquisition.is_b0))
     )
     usable = np.moveaxis(mask, slice_axis, 0) & (weighted > 0) & np.isfinite(b0 + weighted)
     counts = usable.sum(axis=(1, 2))

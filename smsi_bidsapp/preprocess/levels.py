@@ -72,11 +72,15 @@ class LevelGroup(NamedTuple):
 def equal_b_volumes(acquisition: Acquisition) -> list[Array]:
     """List the volumes of each b-value: first those under the b0 threshold, and then the shells.
 
-    A volume at b = 90 counts as a b0 elsewhere, but it is 7% darker than one at b = 0.
+    A volume at b = 90 counts as a b0 elsewhere, but it is 7% darker than one at b = 0. Each echo time
+    has its own lists, so that T2 decay is no change of level.
     """
-    low = acquisition.b0.volumes[np.argsort(acquisition.bvals[acquisition.b0.volumes])]
-    breaks = np.flatnonzero(np.diff(acquisition.bvals[low]) >= _LOW_B_GAP) + 1
-    return [*map(np.sort, np.split(low, breaks)), *(shell.volumes for shell in acquisition.shells)]
+    groups = []
+    for b0 in acquisition.b0_groups:
+        low = b0.volumes[np.argsort(acquisition.bvals[b0.volumes])]
+        breaks = np.flatnonzero(np.diff(acquisition.bvals[low]) >= _LOW_B_GAP) + 1
+        groups += map(np.sort, np.split(low, breaks))
+    return [*groups, *(shell.volumes for shell in acquisition.shells)]
 
 
 def volume_levels(data: Array, acquisition: Acquisition, mask: Array) -> Levels:

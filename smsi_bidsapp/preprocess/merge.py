@@ -19,19 +19,43 @@ def b0_scales(data: Array, acquisition: Acquisition, run_of_volume: Array) -> Ar
     `data` is (x, y, z, volumes), and `run_of_volume` (volumes,) numbers the runs from 0. A factor
     is the median ratio of the two mean b0 images over their bright voxels. The result is (runs,),
     with NaN for a run that has no b0.
+
+    Only b0 images of the same echo time are compared, so that the T2 decay stays. A run that shares
+    no echo time with an earlier run gets the factor 1.
     """
     scales = np.full(run_of_volume.max() + 1, np.nan)
-    reference = None
+    references: dict[int, Array] = {}
     for run in np.unique(run_of_volume[acquisition.is_b0]):
-        image = mean_volume(data, np.flatnonzero(acquisition.is_b0 & (run_of_volume == run)))
-        reference = image if reference is None else reference
-        # The voxels are chosen on the sum of both images, so that noise in neither biases the
-        # ratio.
-        normalised_sum = image / max(image.mean(), 1e-30) + reference / max(reference.mean(), 1e-30)
-        bright = (normalised_sum >= normalised_sum.mean()) & (image > 0) & (reference > 0)
-        if bright.any():
-            scales[run] = np.median(reference[bright] / image[bright])
+        images = {
+            echo: mean_volume(data, volumes)
+            for echo, b0 in enumerate(acquisition.b0_groups)
+            if len(volumes := b0.volumes[run_of_volume[b0.volumes] == run])
+        }
+        shared = min((echo for echo in images if echo in references), default=min(images))
+        scales[run] = _median_ratio(references.get(shared, images[shared]), images[shared])
+        if np.isfinite(scales[run]):
+            references = {echo: float(scales[run]) * x for echo, x in images.items()} | references
     return scales
+
+
+def _median_ratio(reference: Array, image: Array) -> float:
+    """The median of `reference` over `image` in their bright voxels; NaN if there are none."""
+    # The voxels are chosen on the sum of both images, so that noise in neither biases the ratio.
+    normalised_sum = image / max(image.mean(), 1e-30) + reference / max(reference.mean(), 1e-30)
+    bright = (normalised_sum >= normalised_sum.mean()) & (image > 0) & (reference > 0)
+    return float(np.median(reference[bright] / image[bright])) if bright.any() else np.nan
+
+
+def with_contrast_of(reference: Array, image: Array, mask: Array) -> Array:
+    """Map the intensities of `image` so that its histogram in `mask` is that of `reference`.
+
+    All arrays are (x, y, z). This makes b0 images of two echo times comparable, because tissue
+    that is brighter in one is mostly brighter in the other too.
+    """
+    known = mask & np.isfinite(reference + image)
+    if not known.any():
+        return image
+    return np.asarray(np.interp(image, np.sort(image[known]), np.sort(reference[known])))
 
 
 def disagreement(first: Array, second: Array, mask: Array) -> float:

@@ -79,16 +79,22 @@ def to_nominal_table(
         )
         signal, s0 = _normalise_by_b0(data[chunk], acquisition)
         midpoint = signal - rate(signal, generators) / 2
-        data[chunk] -= s0[:, None] * rate(midpoint, generators)
+        data[chunk] -= s0 * rate(midpoint, generators)
 
     for_each(correct, spans(len(matrices), _CHUNK_VOXELS), threads)
 
 
 def _normalise_by_b0(values: Array, acquisition: Acquisition) -> tuple[Array, Array]:
-    """Compute S/S0 (voxels, volumes) and S0 (voxels,). Both are 0 where the signal is invalid."""
-    s0 = np.nan_to_num(values[:, acquisition.is_b0], posinf=0, neginf=0).mean(axis=1)
-    s0 = np.where(np.isfinite(values).all(axis=1) & (s0 > 0), s0, 0)
-    return np.where(s0[:, None] > 0, values, 0) / np.where(s0 > 0, s0, 1)[:, None], s0
+    """Compute S/S0 and S0, each (voxels, volumes). Both are 0 where the signal is invalid.
+
+    Each volume has the S0 of its own echo time.
+    """
+    s0 = np.empty_like(values)
+    for echo in acquisition.echoes:
+        b0 = values[:, acquisition.b0_near(echo[0]).volumes]
+        s0[:, echo] = np.nan_to_num(b0, posinf=0, neginf=0).mean(axis=1, keepdims=True)
+    is_valid = (np.isfinite(values) & (s0 > 0)).all(axis=1, keepdims=True)
+    return np.where(is_valid, values, 0) / np.where(is_valid, s0, 1), np.where(is_valid, s0, 0)
 
 
 def _diffusivity_scale(signal: Array, acquisition: Acquisition) -> float:

@@ -67,7 +67,7 @@ class VolumeLabels(NamedTuple):
 
     @classmethod
     def of(cls, acquisition: Acquisition) -> "VolumeLabels":
-        return cls(acquisition.bvals, acquisition.group_of_volume)
+        return cls(acquisition.bvals, np.where(acquisition.is_b0, 0, acquisition.group_of_volume))
 
 
 NO_DIRECTION = -1

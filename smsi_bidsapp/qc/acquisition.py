@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from smsi_bidsapp.core.acquisition import Acquisition
+from smsi_bidsapp.core.acquisition import Acquisition, concatenated
 from smsi_bidsapp.preprocess.merge import WORST_MATCH
 from smsi_bidsapp.qc.findings import Finding, warning
 from smsi_bidsapp.qc.records import Measures, Record
@@ -27,7 +27,7 @@ class MergedRun(NamedTuple):
 
 @dataclass(frozen=True)
 class AcquisitionRecord(Record):
-    """`voxel_size` is in mm. Each echo time of a file counts as a run."""
+    """`voxel_size` is in mm. Echo times of a file whose levels were matched count as runs."""
 
     acquisition: Acquisition
     voxel_size: tuple[float, ...]
@@ -43,18 +43,12 @@ class AcquisitionRecord(Record):
 
     @classmethod
     def measures(cls, records: Sequence[Self]) -> Measures:
-        tables = [record.acquisition for record in records]
-        whole = Acquisition(
-            np.concatenate([table.bvals for table in tables]),
-            np.concatenate([table.bvecs for table in tables]),
-            np.concatenate([table.bshapes for table in tables]),
-            b0_threshold=tables[0].b0_threshold,
-        )
+        whole = concatenated([record.acquisition for record in records])
         shells = (replace(s, b=_B_ROUNDING * round(s.b / _B_ROUNDING)) for s in whole.shells)
         return {
             "n_runs": sum(len(record.runs) for record in records),
             "n_volumes": len(whole),
-            "protocol": ", ".join([f"{whole.b0.count} b0", *map(str, shells)]),
+            "protocol": ", ".join([f"{whole.is_b0.sum()} b0", *map(str, shells)]),
             "voxel_size": " x ".join(f"{size:.2f}" for size in records[0].voxel_size),
         }
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from smsi_bidsapp.core.options import Option
 from smsi_bidsapp.io.derivatives.series import Series
-from smsi_bidsapp.preprocess.drift import find_change
+from smsi_bidsapp.preprocess.drift import comparable_stretches, find_change
 from smsi_bidsapp.preprocess.levels import volume_levels
 from smsi_bidsapp.qc.volumes import DriftRecord, GainStep
 from smsi_bidsapp.reports.subject.drift import drift_section
@@ -34,11 +34,12 @@ class Drift(Step):
     def apply(self, series: Series, workspace: Workspace) -> Outcome:
         acquisition = series.acquisition
         levels = volume_levels(series.data(), acquisition, series.mask())
-        changes = [find_change(levels, acquisition, run) for run in series.runs]
+        runs = [part for run in series.runs for part in comparable_stretches(acquisition, run)]
+        changes = [find_change(levels, acquisition, run) for run in runs]
         curve = np.concatenate([change.curve for change in changes])
         steps = [
             run.start + step
-            for run, change in zip(series.runs, changes, strict=True)
+            for run, change in zip(runs, changes, strict=True)
             for step in sorted(change.steps)
         ]
         record = DriftRecord(

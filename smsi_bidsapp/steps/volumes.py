@@ -16,9 +16,10 @@ from smsi_bidsapp.core.options import Option
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.series import INPUT_VOLUME, Series
 from smsi_bidsapp.io.formats.images import Image, read_volumes
+from smsi_bidsapp.io.formats.names import ECHO_TIME
 from smsi_bidsapp.io.inputs.field_sources import EchoPlanar
 from smsi_bidsapp.io.inputs.runs import Run
-from smsi_bidsapp.io.inputs.timing import echo_groups
+from smsi_bidsapp.io.inputs.timing import echo_groups, volume_times
 from smsi_bidsapp.preprocess.volumes import (
     NO_DIRECTION,
     Fault,
@@ -48,7 +49,8 @@ class RunVolumes:
     """The volumes of one image that are read, counted from 0 in its file.
 
     `undirected` has the b-value of those that are weighted and have a zero vector. The planned
-    gradient table lacks them. `echoes` has the echo group of each of the `volumes`.
+    gradient table lacks them. `echoes` has the echo group of each of the `volumes`, and `times`
+    their echo times and diffusion times in seconds, by sidecar key.
     """
 
     path: Path
@@ -56,13 +58,15 @@ class RunVolumes:
     undirected: dict[int, float]
     echoes: tuple[int, ...]
     excluded: tuple[int, ...]
+    times: dict[str, tuple[float, ...]]
 
     @classmethod
     def of(cls, run: Run) -> Self:
         table = run.gradients
         volumes = sorted([*table.kept.tolist(), *table.undirected])
-        echoes = echo_groups(run, volumes)
-        return cls(run.path, tuple(volumes), table.undirected, tuple(echoes), table.excluded)
+        times = volume_times(run, volumes)
+        echoes = tuple(echo_groups(times.get(ECHO_TIME, [0.0] * len(volumes))))
+        return cls(run.path, tuple(volumes), table.undirected, echoes, table.excluded, times)
 
 
 class CheckedVolumes(NamedTuple):
@@ -134,7 +138,8 @@ def read_checked(
         sources=[uri for uri, used in zip(planned.sources, used_of_run, strict=True) if len(used)],
         run_lengths=[len(used) for used in used_of_run if len(used)],
         confounds={INPUT_VOLUME: in_file[is_used].tolist()},
-        metadata=_metadata_of_used(planned.metadata, runs, in_file[is_used]),
+        metadata=_metadata_of_used(planned.metadata, runs, in_file[is_used])
+        | _differing_times(runs, is_used),
         steps={VOLUMES.name: VOLUMES.default} if is_changed else {},
     )
     inputs: list[RunVolumes | EchoPlanar] = [*runs, *field_images]
@@ -155,8 +160,10 @@ def _table_of_all(
     }
     for key, values in table.items():
         values[is_planned] = planned.table[key]
+    if acquisition.echo_times is not None:
+        table["echo_times"] = np.concatenate([run.times[ECHO_TIME] for run in runs])
     shells = np.full(count, NO_DIRECTION)
-    shells[is_planned] = acquisition.group_of_volume
+    shells[is_planned] = VolumeLabels.of(acquisition).shells
     return table, VolumeLabels(table["bvals"].copy(), shells)
 
 
@@ -193,6 +200,13 @@ def _metadata_of_used(
         else value
         for key, value in metadata.items()
     }
+
+
+def _differing_times(runs: Sequence[RunVolumes], is_used: Array) -> dict[str, list[float]]:
+    """The times that differ between the volumes, each as a list over those that are used."""
+    keys = [key for key in runs[0].times if all(key in run.times for run in runs)]
+    stated = {key: np.concatenate([run.times[key] for run in runs]) for key in keys}
+    return {key: times[is_used].tolist() for key, times in stated.items() if np.ptp(times)}
 
 
 def _compacted(data: Array, is_used: Array) -> Array:

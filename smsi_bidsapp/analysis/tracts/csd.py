@@ -10,6 +10,7 @@ from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.runtime.parallel import single_blas_thread
 from smsi_bidsapp.core.signal.harmonics import coefficient_count, harmonics, hemisphere
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.models.echoes import TYPICAL_T2
 from smsi_bidsapp.registration.sampling import mean_volume
 
 _FEWEST_VOLUMES, _VOLUMES_FOR_ORDER_8 = 12, 28
@@ -17,14 +18,19 @@ _RESPONSE_VOXELS, _SHARPEST_B = 300, 3000
 
 
 def csd_shell(acquisition: Acquisition) -> Shell:
-    """The linear shell with the most angular contrast."""
+    """The linear shell with the most angular contrast, allowing for T2 decay."""
     shells = [s for s in acquisition.shells if s.is_linear and s.count >= _FEWEST_VOLUMES]
     if not shells:
         raise DataError(
             f"tracking by CSD needs a linearly encoded shell of {_FEWEST_VOLUMES} directions. "
             f"The scan has {acquisition}."
         )
-    return max(shells, key=lambda shell: shell.count * min(shell.b, _SHARPEST_B))
+
+    def contrast(shell: Shell) -> float:
+        squared_decay = np.exp(-2 * (shell.echo_time or 0) / TYPICAL_T2)
+        return float(shell.count * min(shell.b, _SHARPEST_B) * squared_decay)
+
+    return max(shells, key=contrast)
 
 
 def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -> Array:
@@ -33,7 +39,8 @@ def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -
     from dipy.core.sphere import Sphere
     from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 
-    shell, b0 = csd_shell(acquisition), acquisition.b0.volumes
+    shell = csd_shell(acquisition)
+    b0 = acquisition.b0_near(shell.volumes[0]).volumes
     order = 8 if shell.count >= _VOLUMES_FOR_ORDER_8 else 6
     weighted = np.column_stack([data[..., volume][region] for volume in shell.volumes])
     unweighted = mean_volume(data, b0)[region]

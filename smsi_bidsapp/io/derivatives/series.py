@@ -26,11 +26,13 @@ INPUT_VOLUME = "input_volume"
 
 def as_table(acquisition: Acquisition) -> dict[str, Any]:
     """The arguments of `Acquisition`, as plain values that JSON can hold."""
+    times = acquisition.echo_times
     return {
         "bvals": acquisition.bvals.tolist(),
         "bvecs": acquisition.bvecs.tolist(),
         "bshapes": acquisition.bshapes.tolist(),
         "b0_threshold": acquisition.b0_threshold,
+        **({} if times is None else {"echo_times": times.tolist()}),
     }
 
 

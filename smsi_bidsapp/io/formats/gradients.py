@@ -65,9 +65,11 @@ class Gradients:
     def has_only_b0(self, b0_threshold: float) -> bool:
         return self.bvals.max() < b0_threshold and not looks_like_small_units(self.bvals)
 
-    def acquisition(self, b0_threshold: float) -> Acquisition:
+    def acquisition(self, b0_threshold: float, echo_times: Array | None = None) -> Acquisition:
+        """`echo_times` are in seconds, one for each row of the table."""
+        table = self.bvals, self.bvecs, self.bshapes
         try:
-            return Acquisition(self.bvals, self.bvecs, self.bshapes, b0_threshold=b0_threshold)
+            return Acquisition(*table, b0_threshold=b0_threshold, echo_times=echo_times)
         except DataError as error:
             message = f"{self.source}: {error}"
             if self.excluded:

@@ -2,13 +2,14 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from smsi_bidsapp.io.formats.text import read_json
 
+ECHO_TIME = "EchoTime"
 Entities = dict[str, str]
 _MOST_ENTITIES = 10
 
@@ -80,6 +81,16 @@ def positive_number(metadata: Mapping[str, Any], key: str) -> float | None:
     except (KeyError, TypeError, ValueError, OverflowError):
         return None
     return value if math.isfinite(value) and value > 0 else None
+
+
+def times_of(metadata: Mapping[str, Any], key: str, volumes: Sequence[int]) -> list[float]:
+    """A sidecar's time in seconds: one for each of the file's `volumes`, one for all, or none."""
+    values = metadata.get(key)
+    listed = values if isinstance(values, list) else [values]
+    times = [positive_number({key: value}, key) for value in listed]
+    if len(times) > max(volumes):
+        times = [times[volume] for volume in volumes]
+    return [time for time in times if time]
 
 
 def texts(metadata: Mapping[str, Any], key: str) -> list[str]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from smsi_bidsapp.io.formats.names import Entities
 from smsi_bidsapp.io.inputs.layouts.base import Layout
 from smsi_bidsapp.io.inputs.runs import Run
-from smsi_bidsapp.io.inputs.timing import timing_between
+from smsi_bidsapp.io.inputs.timing import diffusion_times_keep_apart, echo_times_differ
 
 AUTO, SESSION, NEVER = JOIN_CHOICES = ("auto", "session", "none")
 # Runs that differ in any other entity are different images, not parts of one.
@@ -18,12 +19,25 @@ _VOXEL_TOLERANCE, _READOUT_TOLERANCE = 0.05, 0.05
 
 @dataclass(frozen=True)
 class Grouping:
-    """`join` is the user's choice. `is_undistorted` tells whether a run is, or will be."""
+    """`join` is the user's choice. `is_undistorted` tells whether a run is, or will be.
+
+    `split_echoes` is the reason why runs with different echo times stay apart; empty if they do not.
+    """
 
     join: str
     is_undistorted: Callable[[Run], bool]
     layout: Layout
     b0_threshold: float
+    split_echoes: str = ""
+
+    def for_runs(self, runs: Sequence[Run]) -> "Grouping":
+        """Keep echo times apart if a run without one could otherwise join a scan with several."""
+        for first, second in combinations(runs, 2):
+            if identity(first) == identity(second) and echo_times_differ(first, second):
+                related = (run for run in runs if identity(run) == identity(first))
+                if unknown := [run.path.name for run in related if run.echo_times is None]:
+                    return replace(self, split_echoes=f"{unknown[0]} has no EchoTime in seconds")
+        return self
 
     def groups(self, runs: Sequence[Run]) -> list[list[Run]]:
         groups: list[tuple[str, list[Run]]] = []
@@ -57,8 +71,10 @@ class Grouping:
         is_asked = self.join == SESSION or shares_id
         if self.join == NEVER:
             return "--join none keeps them apart"
-        if (kind := timing_between(first, second)) and not shares_id:
-            return f"their {kind} differ (a shared MultipartID would merge them all the same)"
+        if self.split_echoes and echo_times_differ(first, second) and not shares_id:
+            return f"their echo times differ, and {self.split_echoes}"
+        if diffusion_times_keep_apart(first, second) and not shares_id:
+            return "their diffusion times differ (a shared MultipartID would merge them all the same)"
         if self.layout.merges_runs and not is_asked:
             return f"{self.layout.title} kept them apart"
         sizes = [np.sort(run.grid.voxel_size) for run in (first, second)]

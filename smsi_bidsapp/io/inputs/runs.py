@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from smsi_bidsapp.core.errors import MissingInputError
+from smsi_bidsapp.core.acquisition import LONGEST_ECHO
+from smsi_bidsapp.core.errors import DataError, MissingInputError
+from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.formats.gradients import (
     Gradients,
     NotDiffusionError,
@@ -18,10 +20,11 @@ from smsi_bidsapp.io.formats.gradients import (
 from smsi_bidsapp.io.formats.grids import Grid
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.names import (
+    ECHO_TIME,
     Entities,
-    positive_number,
     split_name,
     texts,
+    times_of,
 )
 from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.io.inputs.ignored import Ignored
@@ -35,7 +38,10 @@ _SCANNER_MAPS = {"ADC", "TRACE", "TRACEW", "FA", "COLFA", "EXP", "EADC", "TENSOR
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`doubts` are warnings about its header. Only a layout knows its `mask` and `deviation`."""
+    """`doubts` are warnings about its header. Only a layout knows its `mask` and `deviation`.
+
+    `echo_times` has the echo time in seconds of each volume of the file, if the sidecar gives it.
+    """
 
     path: Path
     entities: Entities
@@ -47,26 +53,19 @@ class Run:
     phase: Path | None = None
     mask: Path | None = None
     deviation: Path | None = None
+    echo_times: Array | None = None
 
     @property
     def echo_time(self) -> float | None:
-        """The first, if each volume has its own."""
-        return next(iter(self.times("EchoTime")), None)
+        """The shortest, if each volume has its own."""
+        return min(self.times(ECHO_TIME), default=None)
 
     def times(self, key: str, volumes: Sequence[int] = ()) -> list[float]:
         """A sidecar's time in seconds: one for each volume, one for all, or none.
 
         `volumes` are indices in the file. By default they are those of the gradient table.
         """
-        volumes = volumes or self.gradients.kept.tolist()
-        values = self.metadata.get(key)
-        times = [
-            positive_number({key: v}, key)
-            for v in (values if isinstance(values, list) else [values])
-        ]
-        if len(times) > max(volumes):
-            times = [times[volume] for volume in volumes]
-        return [time for time in times if time]
+        return times_of(self.metadata, key, volumes or self.gradients.kept.tolist())
 
     @property
     def encoding(self) -> PhaseEncoding:
@@ -127,7 +126,32 @@ def read_run(
         phase=_phase_beside(path, root),
         mask=files.mask,
         deviation=files.deviation,
+        echo_times=read_echo_times(metadata, image.volumes, path.name),
     )
+
+
+def read_echo_times(metadata: dict[str, Any], count: int, name: str) -> Array | None:
+    """The echo time in seconds of each of the `count` volumes of the image called `name`.
+
+    The result is None if the sidecar gives no usable `EchoTime`. A list of different times decides
+    how the scan is fitted, so DataError is raised if such a list cannot be used.
+    """
+    values = metadata.get(ECHO_TIME)
+    listed = len(values) if isinstance(values, list) else 1
+    times = times_of(metadata, ECHO_TIME, range(listed or 1))
+    if len(set(times)) <= 1:
+        return np.full(count, times[0]) if times and times[0] <= LONGEST_ECHO else None
+    if not listed == len(times) == count:
+        raise DataError(
+            f"the EchoTime of {name} lists {len(times)} positive numbers, but there are {count} "
+            "volumes. Give one echo time for each volume, or one for all."
+        )
+    if max(times) > LONGEST_ECHO:
+        raise DataError(
+            f"the EchoTime of {name} reaches {max(times):g}, which looks like milliseconds. "
+            "Divide by 1000 to get seconds."
+        )
+    return np.array(times)
 
 
 def load_gradients(

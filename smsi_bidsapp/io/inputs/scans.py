@@ -16,7 +16,7 @@ from smsi_bidsapp.io.formats.names import Entities, join_entities
 from smsi_bidsapp.io.inputs.datasets import Dataset, find_brain_mask
 from smsi_bidsapp.io.inputs.grouping import NEVER, Grouping, identity
 from smsi_bidsapp.io.inputs.runs import Run, read_run
-from smsi_bidsapp.io.inputs.timing import timing_notes
+from smsi_bidsapp.io.inputs.timing import distinct_echo_times, echo_times_differ, stated_echo_times, timing_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +71,21 @@ def read_scans(
         raise DataError(" ".join(["There is no series to fit.", *left_out]))
     holders = [*derivatives, dataset] if dataset.is_derivative else derivatives
 
-    def scan_of(group: list[Run], entities: Entities) -> Scan:
+    def scan_of(group: list[Run], entities: Entities, with_echo_times: bool) -> Scan:
         found = (find_brain_mask(holders, own) for own in (entities, group[0].entities))
         mask = next(filter(None, found), group[0].mask)
-        return Scan(tuple(group), entities, _merged_acquisition(group, grouping.b0_threshold), mask)
+        acquisition = _merged_acquisition(group, grouping.b0_threshold, with_echo_times)
+        return Scan(tuple(group), entities, acquisition, mask)
 
+    grouping = grouping.for_runs(runs)
     scans, groups = [], grouping.groups(runs)
     for group, entities in zip(groups, _names(groups), strict=True):
-        parts = grouping.parts(group)
-        scan = scan_of([run for part in parts for run in part], entities)
+        # Echo times that count as one are left out of the table, so their levels will be matched.
+        parts, with_echo_times = grouping.parts(group), distinct_echo_times(group)
+        scan = scan_of([run for part in parts for run in part], entities, with_echo_times)
         if len(parts) > 1:
-            scan = replace(scan, joined=tuple(scan_of(part, part[0].entities) for part in parts))
+            joined = tuple(scan_of(part, part[0].entities, with_echo_times) for part in parts)
+            scan = replace(scan, joined=joined)
         scans.append(_with_notes(scan, runs, grouping))
     return scans, left_out
 
@@ -121,10 +125,12 @@ def _named_by_multipart_id(group: list[Run]) -> Entities:
     return levels | {"acq": re.sub("[^a-zA-Z0-9]", "", min(shared))} | identity(group[0])
 
 
-def _merged_acquisition(group: list[Run], b0_threshold: float) -> Acquisition:
+def _merged_acquisition(group: list[Run], b0_threshold: float, with_echo_times: bool) -> Acquisition:
     tables = [run.gradients for run in group]
+    stated = [times for times in map(stated_echo_times, group) if times is not None]
+    echo_times = np.concatenate(stated) if with_echo_times else None
     if len(tables) == 1:
-        return tables[0].acquisition(b0_threshold)
+        return tables[0].acquisition(b0_threshold, echo_times)
     # Checked alone, so that a refusal names the file; a run may lack a b0 of its own.
     for table in tables:
         table.acquisition(max(b0_threshold, np.nan_to_num(table.bvals).min() + 1))
@@ -134,14 +140,14 @@ def _merged_acquisition(group: list[Run], b0_threshold: float) -> Acquisition:
         np.concatenate([table.bshapes for table in tables]),
         np.concatenate([table.kept for table in tables]),
         "; ".join(table.source for table in tables),
-    ).acquisition(b0_threshold)
+    ).acquisition(b0_threshold, echo_times)
 
 
 def _with_notes(scan: Scan, runs: list[Run], grouping: Grouping) -> Scan:
     """`runs` are all of the subject's."""
     group = scan.runs
     notes = [note for run in group for note in run.doubts]
-    limits = timing_notes(group)
+    limits = timing_notes(group, scan.acquisition)
     hints = [remark for run in group for remark in run.gradients.remarks]
     hints += [
         f"{run.path.name} has a b-value and a zero vector for {named}. Such volumes are left out "
@@ -149,6 +155,8 @@ def _with_notes(scan: Scan, runs: list[Run], grouping: Grouping) -> Scan:
         for run in group
         if (named := run.gradients.undirected_names)
     ]
+    if any(echo_times_differ(group[0], run) and not run.multipart_ids for run in group):
+        hints.append("--split-echo-times fits runs with different echo times apart.")
     for other in runs if grouping.join != NEVER else ():
         if other in group or identity(other) != identity(group[0]):
             continue

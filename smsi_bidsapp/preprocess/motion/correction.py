@@ -184,9 +184,7 @@ def estimate_motion(
         rotations.apply(acquisition.bvecs.copy(), inverse=True),
         acquisition.bvecs,
     )
-    rotated_acquisition = Acquisition(
-        acquisition.bvals, vectors, acquisition.bshapes, b0_threshold=acquisition.b0_threshold
-    )
+    rotated_acquisition = acquisition.with_bvecs(vectors)
     return MotionEstimate(
         rotated_acquisition, np.linalg.inv(to_mm) @ transforms @ to_mm, motion, scale
     )

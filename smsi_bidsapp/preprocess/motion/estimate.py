@@ -1,9 +1,9 @@
 """Estimation of each volume's head motion and eddy-current distortion, from coarse to fine.
 
-A contrast is a group of volumes with similar b-values. Each volume is registered to the mean of the
-others at its b-value, which aligns each contrast within itself. A target that varied with the
-gradient direction would absorb part of the misalignment. Mutual information then aligns the
-contrasts with the b0 volumes.
+A contrast is a group of volumes with similar b-values and one echo time. Each volume is registered
+to the mean of the others at its b-value, which aligns each contrast within itself. A target that
+varied with the gradient direction would absorb part of the misalignment. Mutual information then
+aligns the contrasts with the b0 volumes.
 
 Coordinates are in mm along the image's axes, from the centre of the brain. A transform (4, 4) maps
 a point of the first b0 to where that tissue lies in a volume. Its 12 parameters are those of
@@ -137,14 +137,20 @@ def _prior_sds(acquisition: Acquisition, phase_axis: int | None) -> Array:
 
 
 def contrasts(acquisition: Acquisition) -> list[Array]:
-    """Group the volumes' indices by contrast: the b0 volumes first, then bands of increasing b."""
-    groups, lowest_b = [acquisition.b0.volumes], 0.0
+    """Group the volumes' indices by contrast: the b0 volumes first, then bands of increasing b.
+
+    Each echo time has its own contrasts.
+    """
+    groups = [b0.volumes for b0 in acquisition.b0_groups]
+    # For each echo time, the index in `groups` of its latest band, and that band's lowest b-value.
+    latest: dict[float | None, tuple[int, float]] = {}
     for shell in acquisition.shells:
+        index, lowest_b = latest.get(shell.echo_time, (0, 0.0))
         if shell.b > _CONTRAST_B_RATIO * lowest_b:
+            latest[shell.echo_time] = len(groups), shell.b
             groups.append(shell.volumes)
-            lowest_b = shell.b
         else:
-            groups[-1] = np.concatenate([groups[-1], shell.volumes])
+            groups[index] = np.concatenate([groups[index], shell.volumes])
     return groups
 
 

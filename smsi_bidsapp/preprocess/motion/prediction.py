@@ -6,8 +6,8 @@ reference for outliers. The covariance of volumes i and j is
     k(i, j) = exp(−(xᵢ − xⱼ)² / 2ℓ²) [1 + Σₗ vₗ (Δᵢ Δⱼ)^(l/2) Pₗ(gᵢ · gⱼ)]
 
 where x = log(b + offset), g is the gradient direction, Δ is the b-tensor's shape, and Pₗ is a
-Legendre polynomial. The b0 volumes are independent of the others. All variances are relative to
-that of the isotropic term.
+Legendre polynomial. The b0 volumes are independent of the others, and so are volumes of different
+echo times. All variances are relative to that of the isotropic term.
 """
 
 import numpy as np
@@ -44,6 +44,7 @@ def prediction_weights(
         for degree, variance in _ANGULAR_VARIANCES.items()
     )
     covariance = radial * (1 + directional * angular) * (is_b0[:, None] == is_b0)
+    covariance *= acquisition.echo_of_volume[:, None] == acquisition.echo_of_volume
     precision = np.linalg.inv(covariance + _NOISE_VARIANCE * np.eye(len(acquisition)))
     # With the precision matrix P, the leave-one-out weights are −Pᵢⱼ/Pᵢᵢ and the variance 1/Pᵢᵢ.
     weights = np.eye(len(acquisition)) - precision / np.diag(precision)[:, None]

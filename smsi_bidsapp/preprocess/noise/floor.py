@@ -52,7 +52,8 @@ def sigma_from_floor(
     None if there is too little CSF, or if the b-value is too low for the floor to show.
     """
     top_shell = max(acquisition.shells, key=lambda shell: shell.b)
-    b0, weighted = mean_volume(data, acquisition.b0.volumes), mean_volume(data, top_shell.volumes)
+    b0 = mean_volume(data, acquisition.b0_near(top_shell.volumes[0]).volumes)
+    weighted = mean_volume(data, top_shell.volumes)
     median_b0, median_weighted = np.median(b0[mask]), np.median(weighted[mask])
     has_decayed = (weighted > 0) & (weighted * median_b0 < _CSF_DECAY_RATIO * median_weighted * b0)
     csf_indices = np.flatnonzero(mask & (b0 >= median_b0) & has_decayed)

@@ -64,7 +64,7 @@ def can_separate_noise(acquisition: Acquisition) -> bool:
     With fewer, anatomy passes for noise: MP-PCA overestimates σ and removes signal, and the "noise"
     is as smooth as that of denoised data.
     """
-    return len(acquisition) - acquisition.b0.count >= FEWEST_WEIGHTED_VOLUMES
+    return int((~acquisition.is_b0).sum()) >= FEWEST_WEIGHTED_VOLUMES
 
 
 def diagnose_noise(

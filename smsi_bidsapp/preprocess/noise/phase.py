@@ -74,7 +74,8 @@ def take_real_part(
     for group in acquisition.groups:
         trials = group.volumes[:: -(-group.count // _TRIAL_VOLUMES)]
         widths.append(_best_width([complex_volume(v) for v in trials], mask, slice_axis))
-    if not widths[-1]:
+    top = len(acquisition.shells)
+    if not widths[top]:
         raise DataError("it changes too much from voxel to voxel to be told from noise")
 
     def phase_corrected(volume: int) -> Array:
@@ -85,7 +86,7 @@ def take_real_part(
         )
 
     # The imaginary part is only noise, so its mean square on the highest shell estimates σ².
-    top_volumes = acquisition.groups[-1].volumes[: 2 * _TRIAL_VOLUMES]
+    top_volumes = acquisition.groups[top].volumes[: 2 * _TRIAL_VOLUMES]
     imaginary = np.mean([phase_corrected(volume).imag ** 2 for volume in top_volumes], axis=0)
     variance = ndimage.uniform_filter(imaginary, 3)
     powers = [mean_volume(data, group.volumes) ** 2 for group in acquisition.groups]

@@ -49,11 +49,10 @@ def counterparts(acquisition: Acquisition, is_first: Array) -> Array:
     matrix.
     """
     weights = np.eye(len(acquisition))
-    for index, group in enumerate(acquisition.groups):
+    for group in acquisition.groups:
         vectors = acquisition.bvecs[group.volumes]
-        cosines = (
-            vectors @ vectors.T if index and abs(group.shape) > 0.1 else np.ones((group.count,) * 2)
-        )
+        has_direction = not acquisition.is_b0[group.volumes[0]] and abs(group.shape) > 0.1
+        cosines = vectors @ vectors.T if has_direction else np.ones((group.count,) * 2)
         covariance = np.sum(
             [v * eval_legendre(n, cosines) for n, v in _ANGULAR_VARIANCES.items()], axis=0
         )

@@ -19,7 +19,7 @@ def drift_section(
         result = f"changed by {record.corrected:.0%} over the scan, which was corrected"
     elif record.unexplained:
         result = "seems to change, and was not corrected"
-    if (last_b0 := int(acquisition.b0.volumes[-1])) < 0.75 * (len(acquisition) - 1):
+    if (last_b0 := int(np.flatnonzero(acquisition.is_b0)[-1])) < 0.75 * (len(acquisition) - 1):
         result = result.replace("steady", "no change seen")
         result += f"; no b0 follows volume {last_b0}, so a later change cannot be measured"
     section = Section("Signal level", summary={"Signal level": result})
@@ -33,7 +33,7 @@ def _chart(levels: Array, curve: Array, acquisition: Acquisition) -> Figure:
     percent = np.zeros(len(levels))
     for volumes in equal_b_volumes(acquisition):
         percent[volumes] = 100 * np.exp(levels[volumes] + np.mean((curve - levels)[volumes]))
-    weighted, b0 = np.flatnonzero(~acquisition.is_b0), acquisition.b0.volumes
+    weighted, b0 = np.flatnonzero(~acquisition.is_b0), np.flatnonzero(acquisition.is_b0)
     axis.plot(weighted, percent[weighted], ".", color="0.7", label="weighted")
     axis.plot(b0, percent[b0], "o", markersize=4, label="b0")
     axis.plot(100 * np.exp(curve), label="divided out")

@@ -21,11 +21,12 @@ def joining_section(
         )
         for name, part in parts.items()
     ]
+    which = " for each echo time" if len(acquisition.echoes) > 1 else ""
     section = Section(
         "Joined runs",
         tables=[Table.of("Each against the first, whose grid the maps have", columns, rows)],
         summary={"Joined": ", ".join(parts), "Shells": str(acquisition)},
-        methods=["Runs were registered rigidly onto one grid, and scaled to one b0 level."],
+        methods=[f"Runs were registered rigidly onto one grid, and scaled to one b0 level{which}."],
     )
     if is_blended:
         section.methods.append(

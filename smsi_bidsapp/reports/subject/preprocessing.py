@@ -12,19 +12,23 @@ from smsi_bidsapp.reports.slices import Slices
 
 def acquisition_section(record: AcquisitionRecord, grid: Grid) -> Section:
     acquisition, runs = record.acquisition, record.runs
-    shells = [
-        (round(shell.b), round(shell.spread), shell.count, shell.encoding if index else "b0")
-        for index, shell in enumerate(acquisition.groups)
-    ]
+    columns, shells = ["b (s/mm²)", "Spread", "Volumes", "Encoding"], []
+    for shell in sorted(acquisition.groups, key=lambda shell: shell.echo_time or 0):
+        encoding = "b0" if acquisition.is_b0[shell.volumes[0]] else shell.encoding
+        echo_time = [f"{1000 * shell.echo_time:.4g}"] if shell.echo_time else []
+        shells.append([round(shell.b), round(shell.spread), shell.count, encoding, *echo_time])
+    if len(acquisition.echoes) > 1:
+        columns.append("TE (ms)")
     section = Section(
         "Acquisition",
-        tables=[Table.of("Shells", ["b (s/mm²)", "Spread", "Volumes", "Encoding"], shells)],
+        tables=[Table.of("Shells", columns, shells)],
         summary={"Input": ", ".join(run.name for run in runs), "Grid": str(grid)},
     )
     section.summary["Shells"] = str(acquisition)
     if len(runs) > 1:
         section.tables.append(Table.of("Merged runs", ["File", "Volumes", "Scaled by"], runs))
-        section.methods.append("Runs were merged after scaling their b0 images to one level.")
+        which = " for each echo time" if len(acquisition.echoes) > 1 else ""
+        section.methods.append(f"Runs were merged after scaling their b0 images to one level{which}.")
     return section
 
 
