@@ -8,7 +8,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import SMI, Estimator
 from smsi_bidsapp.models.shared.standard_model import STANDARD_NAMES
 from smsi_bidsapp.simulate import add_noise
-from smsi_bidsapp.simulate.white_matter import white_matter, with_isotropic_water
+from smsi_bidsapp.simulate.white_matter import T2_RANGES, white_matter, with_isotropic_water
 
 _PRIOR_STEP = 0.1
 _FEWEST_VALID = 30
@@ -44,7 +44,7 @@ def assess(
     estimator : Estimator
         Its acquisition is the protocol that is judged.
     snr : float
-        At b = 0; unitless.
+        At b = 0, and at the shortest echo time if there are several; unitless.
     count : int
         Voxels to simulate.
     seed : int
@@ -58,7 +58,11 @@ def assess(
         `bias`, `rmse`, `guess_rmse` and `valid` have an entry per map in `parameters`, the
         first three in its unit. `matrix` (5, maps) has a row for f, Da, De∥, De⊥ and p2.
     """
-    rng = np.random.default_rng(seed)
+    rng, choice = np.random.default_rng(seed), estimator.echo_choice
+    if choice.acquisition is not choice.whole:
+        # Only the volumes that the estimator is given are simulated, at the SNR that they have.
+        estimator = type(estimator)(choice.acquisition, **estimator.options)
+        snr *= choice.typical_signal
     # The paper's ODF is negative in places, which only the Standard Model's estimators allow for.
     watson = watson or bool(estimator.mixture_model)
     acquisition, tissue = estimator.acquisition, estimator.expected_tissue
@@ -69,6 +73,9 @@ def assess(
     fit = estimator.fit(noisy, sigma=1 / snr, magnitude=False)
     estimated = {**estimator.standard_model, **estimator.mixture_model}
     targets = {own: name for name, own in estimated.items()}
+    if "t2a" in truth and targets:
+        targets |= {name: name for name in T2_RANGES if name in fit}
+        truth["f"] = _stick_fraction_at(truth, 1000 * fit.details.get("EchoTimeOfFractions", 0))
     if targets:
         references = {own: truth[name] for own, name in targets.items()}
     else:
@@ -90,6 +97,12 @@ def sensitivities(truths: Array, estimate: Array, scale: float) -> Array:
     return np.linalg.lstsq(design, estimate)[0][:-1] * truths.mean(axis=0) / scale
 
 
+def _stick_fraction_at(truth: dict[str, Array], echo_time: float) -> Array:
+    """The sticks' share (voxels,) of the signal at an echo time in ms, from that at TE = 0."""
+    inside = truth["f"] * np.exp(-echo_time / truth["t2a"])
+    return np.asarray(inside / (inside + (1 - truth["f"]) * np.exp(-echo_time / truth["t2e"])))
+
+
 def _judge(estimate: Array, reference: Array, truths: Array) -> list[float]:
     valid = np.isfinite(estimate + reference)
     if valid.sum() < _FEWEST_VALID:
@@ -107,7 +120,7 @@ def _prior_matrix(estimator: SMI, noisy: Array, snr: float) -> list[list[float]]
     """
     # The response is an average, so a sample will do; one level of noise needs less training.
     sample, reference = noisy[:1000], np.array(estimator.options["prior_mean"])
-    sigma = sample[:, estimator.acquisition.is_b0].mean(axis=1) / snr
+    sigma = sample[:, estimator.acquisition.b0.volumes].mean(axis=1) / snr
     rows = []
     for index, unit in enumerate(np.eye(len(reference))):
         ends = []

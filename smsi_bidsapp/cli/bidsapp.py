@@ -73,6 +73,7 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         write_graph=arguments.write_graph,
         stop_on_first_crash=arguments.stop_on_first_crash,
         exclude_volumes=arguments.exclude_volumes,
+        split_echo_times=arguments.split_echo_times,
     )
 
 

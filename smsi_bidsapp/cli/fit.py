@@ -1,6 +1,7 @@
 """Fit estimators to one image, without BIDS or Nipype.
 
-The data is fitted as it is, unless --debias is given.
+The data is fitted as it is, unless --debias is given. A JSON file beside the image may give the
+pulse timings, and an EchoTime for each volume.
 """
 
 import argparse
@@ -23,8 +24,8 @@ from smsi_bidsapp.models import BUILT_IN
 from smsi_bidsapp.pipeline.recipe import Recipe
 from smsi_bidsapp.pipeline.resources import available_processors
 from smsi_bidsapp.preprocess import debias_moments, debias_transform, floor_sigma, mppca
-from smsi_bidsapp.qc.fits import FitRecord
-from smsi_bidsapp.qc.judgement import Observation, judge
+from smsi_bidsapp.qc.echoes import echo_sentences
+from smsi_bidsapp.qc.single_fit import fit_warnings
 from smsi_bidsapp.reports.bars import following
 from smsi_bidsapp.steps.noise import COILS
 
@@ -94,9 +95,8 @@ def run(arguments: argparse.Namespace) -> int:
             write_bootstrap(result, fit, arguments.output, scan.source, scan.grid, details)
         counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fit.counts.items() if n)
         summary = f"{estimator.title}: {len(maps)} maps in {arguments.output} ({counts})."
-        log.info("%s", " ".join([summary, *estimator.notes]))
-        judgement = judge([Observation(FitRecord.of(fit, white))])
-        for warning in (*estimator.cautions, *judgement.reasons):
+        log.info("%s", " ".join([summary, *echo_sentences([estimator]), *estimator.notes]))
+        for warning in fit_warnings(fit, white):
             log.warning("%s", warning)
     return 0
 

@@ -80,6 +80,9 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
                        help="which runs are fitted as one scan. auto (the default): those with one "
                        "grid and phase encoding, or one MultipartID. session: also opposed and "
                        "repositioned ones")
+    group.add_argument("--split-echo-times", action="store_true",
+                       help="fit runs with different echo times as separate scans, unless they "
+                       "share a MultipartID")
 
 
 def _add_processing(group: argparse._ArgumentGroup) -> None:

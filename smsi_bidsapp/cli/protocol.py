@@ -9,20 +9,33 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
 from smsi_bidsapp.analysis.sensitivity import Assessment, assess
 from smsi_bidsapp.cli.console import absolute, add_b0_threshold, add_set_option, at_least
 from smsi_bidsapp.cli.simulate import acquisition_from, add_table_arguments
+from smsi_bidsapp.core.acquisition import CLOSE_ECHOES, Acquisition, concatenated
 from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.io.formats.atomic import atomic_file, require_writable, write_json
-from smsi_bidsapp.models import BUILT_IN, ESTIMATORS, NRMSE
+from smsi_bidsapp.io.formats.text import read_json, read_numbers
+from smsi_bidsapp.io.inputs.runs import read_echo_times
+from smsi_bidsapp.models import BUILT_IN, ESTIMATORS, NRMSE, SMI
+from smsi_bidsapp.models.smi.echo_times import t2_problem
 from smsi_bidsapp.pipeline.recipe import Recipe
+from smsi_bidsapp.qc.echoes import echo_caution, echo_sentences
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("table", nargs="*", type=absolute, metavar="BVAL [BVEC]", help="as --bval and --bvec")
     add_table_arguments(parser)
-    add("--snr", type=at_least(1, float), default=25.0, help="at b = 0 (default: 25)")
+    add(
+        "--echo-times", type=float, nargs="+", metavar="SECONDS",
+        help="one for each volume, or a few at each of which the whole table is repeated "
+        "(default: the EchoTime list of a .json file beside the .bval)",
+    )  # fmt: skip
+    snr = "at b = 0 and the shortest echo time (default: 25)"
+    add("--snr", type=at_least(1, float), default=25.0, help=snr)
     add(
         "--models",
         "--model",
@@ -44,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
     for name, path in zip(("bval", "bvec"), arguments.table, strict=False):
         setattr(arguments, name, path)
     recipe = Recipe("protocol").with_models(arguments.models).with_assignments(arguments.set)
-    acquisition = acquisition_from(arguments, arguments.b0_threshold)
+    acquisition = _with_echo_times(acquisition_from(arguments, arguments.b0_threshold), arguments)
     if arguments.output:
         require_writable(arguments.output)
     print(f"{acquisition}; SNR {arguments.snr:g}\n")
@@ -63,6 +76,10 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"{name:8} supported")
         else:
             print(f"{name:8} supported (simulate it with --models {name})")
+    t2_verdict = _t2_verdict(acquisition)
+    for sentence in filter(None, [*echo_sentences(estimators), echo_caution(estimators)]):
+        print(sentence)
+    print(f"\n{t2_verdict}")
     assessments = []
     for estimator in estimators:
         assessments.append(
@@ -72,12 +89,54 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         content = {
             "SNR": arguments.snr,
+            "T2": t2_verdict,
             "Unsupported": refused,
             "Estimators": list(map(asdict, assessments)),
         }
         write_json(arguments.output / "protocol.json", content)
         _plot(assessments, arguments.output)
     return 0
+
+
+def _with_echo_times(table: Acquisition, arguments: argparse.Namespace) -> Acquisition:
+    """The table with the echo times of --echo-times, or else of its sidecar."""
+    times, bval = arguments.echo_times, arguments.bval
+    if not times and bval and (sidecar := bval.with_suffix(".json")).exists():
+        times = read_echo_times(read_json(sidecar), read_numbers(bval).size, bval.name)
+        if times is not None and not np.ptp(times):
+            return table
+        if times is not None and len(times) != len(table):
+            raise UsageError(
+                f"{bval.name} has trace images. Give --echo-times for the other {len(table)}."
+            )
+    if times is None:
+        return table
+    if len(times) != len(table):
+        if len(set(times)) < len(times):
+            raise UsageError(
+                f"--echo-times has {len(times)} values, and the table {len(table)} volumes. Give "
+                "one for each volume, or each echo time once."
+            )
+        table, times = concatenated([table] * len(times)), np.repeat(times, len(table))
+    return Acquisition(
+        table.bvals, table.bvecs, table.bshapes, b0_threshold=table.b0_threshold, echo_times=times
+    )
+
+
+def _t2_verdict(acquisition: Acquisition) -> str:
+    """Say whether SMI would give maps of T2, and if not, why."""
+    if len(acquisition.echoes) == 1:
+        return t2_problem(acquisition) or ""
+    try:
+        smi = SMI(acquisition)
+    except DataError as reason:
+        return f"T2 cannot be measured: {str(reason).partition(' The scan has ')[0]}"
+    if smi.echo_choice.is_pooled:
+        return (
+            f"T2 cannot be measured: the echo times lie within {1000 * CLOSE_ECHOES:g} ms, and "
+            "count as one."
+        )
+    return t2_problem(smi.acquisition) or "SMI can measure T2 inside and outside axons."
 
 
 def _print(assessment: Assessment) -> None:

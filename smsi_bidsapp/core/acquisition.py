@@ -1,7 +1,7 @@
 """The diffusion encoding of a scan, and its grouping into shells."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -153,7 +153,14 @@ class Acquisition:
         return f"Acquisition({self})"
 
     def __str__(self) -> str:
-        return ", ".join([f"{self.is_b0.sum()} b0", *map(str, self.shells)])
+        if self.echo_times is None or len(self.echoes) == 1:
+            return ", ".join([f"{self.is_b0.sum()} b0", *map(str, self.shells)])
+        parts = []
+        for echo in self.echoes:
+            shells = (str(replace(s, echo_time=None)) for s in self.shells if s.volumes[0] in echo)
+            listed = ", ".join([f"{self.is_b0[echo].sum()} b0", *shells])
+            parts.append(f"TE = {1000 * np.median(self.echo_times[echo]):.4g} ms: {listed}")
+        return "; ".join(parts)
 
     def subset(self, volumes: ArrayLike) -> "Acquisition":
         """The acquisition of some volumes.
@@ -219,11 +226,9 @@ class Acquisition:
         """The unweighted volumes. With several echo times, those of the shortest."""
         return self.b0_groups[0]
 
-    def b0_near(self, volume: int) -> Shell:
-        """The unweighted volumes whose echo time is nearest to that of one volume."""
-        if (times := self.echo_times) is None:
-            return self.b0
-        return min(self.b0_groups, key=lambda b0: np.abs(times[b0.volumes] - times[volume]).min())
+    def b0_at(self, echo_time: float | None) -> Shell:
+        """The unweighted volumes nearest to an echo time in seconds; for None, those of `b0`."""
+        return min(self.b0_groups, key=lambda b0: abs((b0.echo_time or 0) - (echo_time or 0)))
 
     @cached_property
     def shells(self) -> tuple[Shell, ...]:

@@ -28,8 +28,8 @@ from smsi_bidsapp.io.formats.images import read_on_grid
 from smsi_bidsapp.io.single_image import SingleImage, beside
 from smsi_bidsapp.models.plugins import plugin_fingerprints
 from smsi_bidsapp.models.registry import plain_name
-from smsi_bidsapp.qc.fits import FitRecord
-from smsi_bidsapp.qc.judgement import Observation, judge
+from smsi_bidsapp.qc.echoes import echo_sentences
+from smsi_bidsapp.qc.single_fit import fit_warnings
 
 log = logging.getLogger("nipype.interface")
 
@@ -82,8 +82,8 @@ class FitModel(SimpleInterface):
     """Fit one estimator to one diffusion image, and write its maps into the working folder.
 
     The data is fitted as it is, with no preprocessing. The maps and warnings are those of
-    `smsi fit`. A JSON sidecar beside the image supplies options such as the pulse timings.
-    `FitModel.help()` lists the inputs and outputs.
+    `smsi fit`. A JSON sidecar beside the image supplies options such as the pulse timings, and
+    may give an EchoTime for each volume. `FitModel.help()` lists the inputs and outputs.
     """
 
     input_spec = FitModelInputs
@@ -109,8 +109,9 @@ class FitModel(SimpleInterface):
         fit = estimator.fit(data, scan.mask, sigma, threads=threads)
         maps = scan.write_maps(fit, folder)
         white = white_matter_mask(data, scan.acquisition, scan.mask, threads)
-        judgement = judge([Observation(FitRecord.of(fit, white))])
-        warnings = [*scan.warnings, *estimator.cautions, *judgement.reasons]
+        warnings = [*scan.warnings, *fit_warnings(fit, white)]
+        for sentence in echo_sentences([estimator]):
+            log.info("%s: %s", scan.image.path.name, sentence)
         # A workflow that does not connect this output must still show them.
         for warning in warnings:
             log.warning("%s: %s", scan.image.path.name, warning)

@@ -41,7 +41,10 @@ class SingleImage:
         self.metadata = read_json(sidecar) if sidecar.exists() else {}
         files = _gradient_files(path, {".bval": bval, ".bvec": bvec, ".bshape": bshape})
         self.gradients = load_gradients(self.image, files, self.metadata, b0_threshold)
-        times, kept = read_echo_times(self.metadata, self.image.volumes, path.name), self.gradients.kept
+        times, kept = (
+            read_echo_times(self.metadata, self.image.volumes, path.name),
+            self.gradients.kept,
+        )
         differing = times[kept] if times is not None and np.ptp(times[kept]) else None
         self.acquisition = self.gradients.acquisition(b0_threshold, differing)
         self._sidecars = [(self.metadata, kept)]

@@ -212,7 +212,11 @@ class Estimator(ABC):
         # Data of the wrong shape or type is passed on as it is, and `Voxels` refuses it.
         if choice.is_pooled and array.shape[-1:] == (len(acquisition),) and np.isrealobj(array):
             gains = choice.gains(array)
-            array, acquisition, volumes = choice.scaled(array, gains), self.acquisition, self._volumes
+            array, acquisition, volumes = (
+                choice.scaled(array, gains),
+                self.acquisition,
+                self._volumes,
+            )
         with single_blas_thread():
             voxels = Voxels(
                 array, acquisition, volumes,

@@ -19,8 +19,8 @@ from smsi_bidsapp.core.types import Array
 
 # In seconds: about the T2 of adult white matter at 3 T. It only weighs echo times by their SNR.
 TYPICAL_T2 = 0.07
-# In s/mm². Volumes with a lower b-value say little of the tissue, and do not count in the choice.
-_LOWEST_USEFUL_B = 250
+# In s/mm². Up to about this b-value, the decay that a volume measures grows in proportion to b.
+_FULL_CONTRAST_B = 1000
 
 # Returns the shells that an estimator would fit, or raises DataError.
 ShellSelector = Callable[[Acquisition], Sequence[Shell]]
@@ -46,7 +46,9 @@ class EchoChoice:
     @cached_property
     def acquisition(self) -> Acquisition:
         """The chosen volumes, as the estimator sees them."""
-        part = self.whole if len(self.volumes) == len(self.whole) else self.whole.subset(self.volumes)
+        part = (
+            self.whole if len(self.volumes) == len(self.whole) else self.whole.subset(self.volumes)
+        )
         return part.without_echo_times() if self.is_pooled else part
 
     @property
@@ -64,12 +66,21 @@ class EchoChoice:
         named = f"TE = {name_echo_times(self.times)}"
         if self.is_pooled:
             return f"{named} together, each divided by its own b0 image"
-        return f"{named} only" if len(self.times) == 1 else f"{named}, with a T2 for each compartment"
+        return (
+            f"{named} only" if len(self.times) == 1 else f"{named}, with a T2 for each compartment"
+        )
 
     @property
     def mixes_t2_weighting(self) -> bool:
         """Whether it pools echo times that are too far apart to count as one."""
         return self.is_pooled and not are_close_echoes(self.times)
+
+    @property
+    def typical_signal(self) -> float:
+        """The mean b0 signal of white matter in the chosen volumes, over that of `whole.b0`."""
+        delays = np.subtract(self.times or [0.0], self.whole.b0.echo_time or 0)
+        counts = [len(echo) for echo in self.echoes]
+        return float(np.average(np.exp(-delays / TYPICAL_T2), weights=counts))
 
     def gains(self, data: Array) -> Array:
         """Compute the factors (..., echoes) that bring each voxel's b0 signals to one level.
@@ -78,7 +89,7 @@ class EchoChoice:
         so the mean variance of the noise stays as it was. An echo time without a b0 takes the
         factor of the nearest. The factors are NaN where a b0 signal is not positive.
         """
-        references = (self.whole.b0_near(int(echo[0])).volumes for echo in self.echoes)
+        references = (self.whole.b0_at(time).volumes for time in self.times)
         levels = np.stack([data[..., b0].mean(axis=-1, dtype=float) for b0 in references], axis=-1)
         inverses = 1 / np.where(np.isfinite(levels) & (levels > 0), levels, np.nan)
         counts = [len(echo) for echo in self.echoes]
@@ -112,7 +123,7 @@ def choose_echoes(whole: Acquisition, select: ShellSelector, *, fits_t2: bool) -
     """Choose the echo times for an estimator, whose requirements `select` checks.
 
     Echo times that are close together are pooled. Otherwise the choice is the first of these that
-    supports the estimator: all of them, if it `fits_t2`; the single echo time with the most signal;
+    supports the estimator: all of them, if it `fits_t2`; the most informative single echo time;
     the narrowest range of echo times, pooled. If none does, the choice is the widest pool, so that
     the estimator's refusal is about the whole scan.
     """
@@ -127,9 +138,9 @@ def choose_echoes(whole: Acquisition, select: ShellSelector, *, fits_t2: bool) -
         return ()
 
     def information(single: EchoChoice) -> float:
-        """The number of useful volumes times their squared SNR, up to a common factor."""
-        count = sum(shell.count for shell in shells_of(single) if shell.b >= _LOWEST_USEFUL_B)
-        return float(count * np.exp(-2 * single.times[0] / TYPICAL_T2))
+        """The sum of the volumes' squared contrast-to-noise ratios, up to a common factor."""
+        contrasts = (s.count * min(s.b, _FULL_CONTRAST_B) ** 2 for s in shells_of(single))
+        return sum(contrasts) * single.typical_signal**2
 
     if fits_t2 and shells_of(everything := EchoChoice(whole, whole.echoes)):
         return everything

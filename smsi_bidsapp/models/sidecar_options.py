@@ -55,20 +55,25 @@ def _value_of_each_volume(key: str, sidecars: Sequence[Sidecar]) -> list[Any]:
     stated = []
     for sidecar, volumes in sidecars:
         value = sidecar.get(key)
-        is_per_volume = isinstance(value, list) and len(value) > volumes.max()
-        stated += [value[volume] if is_per_volume else value for volume in volumes]  # type: ignore[index]
+        if isinstance(value, list) and len(value) > volumes.max():
+            stated += [value[volume] for volume in volumes]
+        else:
+            stated += [value] * len(volumes)
     return stated
 
 
 def _shared_value(option: Option, stated: list[Any]) -> Any:
     key = option.sidecar_key
-    listed = [value for entry in stated for value in (entry if isinstance(entry, list) else [entry])]
+    listed = [
+        value for entry in stated for value in (entry if isinstance(entry, list) else [entry])
+    ]
     # A b0 may have 0.
     try:
         values = [option.parse(value) for value in listed if value not in (None, 0, "n/a", "auto")]
     except UsageError:
+        first = next(filter(None, listed), stated[0])
         raise DataError(
-            f"needs the sidecar's {key} in {option.unit}, and it says {next(filter(None, listed))!s:.40}."
+            f"needs the sidecar's {key} in {option.unit}, and it says {first!s:.40}."
         ) from None
     if values and max(values) > (1 + _ALIKE) * min(values):
         raise DataError(

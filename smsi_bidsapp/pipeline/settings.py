@@ -31,6 +31,7 @@ class Settings:
     write_graph: bool
     stop_on_first_crash: bool
     exclude_volumes: Path | None = None
+    split_echo_times: bool = False
 
     @property
     def cache_dir(self) -> Path:

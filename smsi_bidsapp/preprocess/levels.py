@@ -72,8 +72,8 @@ class LevelGroup(NamedTuple):
 def equal_b_volumes(acquisition: Acquisition) -> list[Array]:
     """List the volumes of each b-value: first those under the b0 threshold, and then the shells.
 
-    A volume at b = 90 counts as a b0 elsewhere, but it is 7% darker than one at b = 0. Each echo time
-    has its own lists, so that T2 decay is no change of level.
+    A volume at b = 90 counts as a b0 elsewhere, but it is 7% darker than one at b = 0. Each echo
+    time has its own lists, so that T2 decay is no change of level.
     """
     groups = []
     for b0 in acquisition.b0_groups:

@@ -90,9 +90,9 @@ def _normalise_by_b0(values: Array, acquisition: Acquisition) -> tuple[Array, Ar
     Each volume has the S0 of its own echo time.
     """
     s0 = np.empty_like(values)
-    for echo in acquisition.echoes:
-        b0 = values[:, acquisition.b0_near(echo[0]).volumes]
-        s0[:, echo] = np.nan_to_num(b0, posinf=0, neginf=0).mean(axis=1, keepdims=True)
+    for group in acquisition.groups:
+        b0 = values[:, acquisition.b0_at(group.echo_time).volumes]
+        s0[:, group.volumes] = np.nan_to_num(b0, posinf=0, neginf=0).mean(axis=1, keepdims=True)
     is_valid = (np.isfinite(values) & (s0 > 0)).all(axis=1, keepdims=True)
     return np.where(is_valid, values, 0) / np.where(is_valid, s0, 1), np.where(is_valid, s0, 0)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from smsi_bidsapp.core.acquisition import Shell, are_close_echoes
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.derivatives.series import Series
@@ -55,8 +56,10 @@ class B0Image:
         return cls(source.b0(), Image(source.path).grid, source.encoding)
 
     @classmethod
-    def of_series(cls, series: Series, encoding: PhaseEncoding) -> Self:
-        return cls(_mean_image(series, series.acquisition.b0.volumes), series.grid, encoding)
+    def of_series(cls, series: Series, encoding: PhaseEncoding, echo_time: float | None) -> Self:
+        """If the series has several echo times, the nearest to `echo_time` or else the shortest."""
+        b0 = series.acquisition.b0_at(echo_time)
+        return cls(_mean_image(series, b0.volumes), series.grid, encoding)
 
 
 def shift_from_pair(
@@ -108,10 +111,13 @@ def _require_overlap(first: B0Image, second: B0Image, mask: Array, to_second: Ar
         raise DataError("the two images hardly overlap")
 
 
-def weighted_pairs(first: Series, second: Series) -> list[tuple[Array, Array]]:
+def weighted_pairs(
+    first: Series, second: Series, echo_time: float | None
+) -> list[tuple[Array, Array]]:
     """Average the lowest shell that has the same contrast in both series.
 
     The list holds that one pair of mean images (x, y, z), or is empty if no shell qualifies.
+    Where a series has several echo times, the shell must be at `echo_time`, in seconds.
     """
     lowest_b, highest_b = _USEFUL_B_RANGE
     for shell, other in product(first.acquisition.shells, second.acquisition.shells):
@@ -122,9 +128,17 @@ def weighted_pairs(first: Series, second: Series) -> list[tuple[Array, Array]]:
             and min(shell.count, other.count) >= _MIN_DIRECTIONS
             and np.linalg.norm(tensor - other_tensor) < _MAX_TENSOR_DIFFERENCE * shell.b
             and abs(shell.shape - other.shape) < _MAX_SHAPE_DIFFERENCE
+            and _is_at(shell, echo_time)
+            and _is_at(other, echo_time)
         ):
             return [(_mean_image(first, shell.volumes), _mean_image(second, other.volumes))]
     return []
+
+
+def _is_at(shell: Shell, echo_time: float | None) -> bool:
+    if shell.echo_time is None:
+        return True
+    return echo_time is not None and are_close_echoes([shell.echo_time, echo_time])
 
 
 def _mean_image(series: Series, volumes: Array) -> Array:

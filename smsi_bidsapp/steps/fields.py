@@ -43,9 +43,12 @@ class WrongScaleError(DataError):
 class Fields:
     """Estimates the shift of one scan. Each method raises DataError if its field does not help."""
 
-    def __init__(self, series: Series, encoding: PhaseEncoding) -> None:
+    def __init__(
+        self, series: Series, encoding: PhaseEncoding, echo_time: float | None = None
+    ) -> None:
+        """`echo_time` is that of the opposed image, whose contrast the scan's b0 must have."""
         self._series, self._mask = series, series.mask()
-        self._scan = B0Image.of_series(series, encoding)
+        self._scan = B0Image.of_series(series, encoding, echo_time)
 
     @property
     def b0(self) -> Array:
@@ -59,9 +62,9 @@ class Fields:
         """
         if partner is None:
             return shift_from_pair(self._scan, B0Image.of_file(source), self._mask, [])
-        reverse = B0Image.of_series(partner, source.encoding)
+        reverse = B0Image.of_series(partner, source.encoding, source.echo_time)
         return shift_from_pair(
-            self._scan, reverse, self._mask, weighted_pairs(self._series, partner)
+            self._scan, reverse, self._mask, weighted_pairs(self._series, partner, source.echo_time)
         )
 
     def from_pair(self, source: EchoPlanarPair) -> EstimatedShift:

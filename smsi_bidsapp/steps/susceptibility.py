@@ -108,7 +108,8 @@ class Susceptibility(Step):
         )
 
     def apply(self, series: Series, workspace: Workspace) -> Outcome:
-        fields, done = Fields(series, self.encoding), "opposed"
+        echo_time = self.source.echo_time if isinstance(self.source, EchoPlanar) else None
+        fields, done = Fields(series, self.encoding, echo_time), "opposed"
         try:
             if isinstance(self.source, EchoPlanar):
                 shift, evidence = fields.from_opposed(self.source, workspace.partner)

@@ -40,7 +40,7 @@ def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -
     from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 
     shell = csd_shell(acquisition)
-    b0 = acquisition.b0_near(shell.volumes[0]).volumes
+    b0 = acquisition.b0_at(shell.echo_time).volumes
     order = 8 if shell.count >= _VOLUMES_FOR_ORDER_8 else 6
     weighted = np.column_stack([data[..., volume][region] for volume in shell.volumes])
     unweighted = mean_volume(data, b0)[region]

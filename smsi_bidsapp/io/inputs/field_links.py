@@ -9,7 +9,14 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from smsi_bidsapp.core.errors import SmsiError
-from smsi_bidsapp.io.formats.names import Entities, image_stem, read_metadata, split_name, texts
+from smsi_bidsapp.io.formats.names import (
+    ECHO_TIME,
+    Entities,
+    image_stem,
+    read_metadata,
+    split_name,
+    texts,
+)
 from smsi_bidsapp.io.inputs.field_sources import EchoPlanar, EchoPlanarPair, FieldSource
 from smsi_bidsapp.io.inputs.ignored import Ignored
 from smsi_bidsapp.io.inputs.measured_maps import MeasuredMap
@@ -137,7 +144,7 @@ class FieldLinks:
             except SmsiError as error:
                 problems.append(str(error))
         opposed = [i for i in images if run.encoding.opposes(i.encoding, if_untold=is_linked)]
-        alike = [image for image in opposed if _is_alike(image.echo_time, run.echo_time)]
+        alike = [image for image in opposed if _is_alike(image.echo_time, run.times(ECHO_TIME))]
         if alike or not is_linked:
             return next(iter(alike), None)
         pairs = [
@@ -165,8 +172,11 @@ def _linked(
     yield "IntendedFor", [other for other in others if other.is_intended_for(run)]
 
 
-def _is_alike(first: float | None, second: float | None) -> bool:
-    return first is None or second is None or abs(first - second) < _SIMILAR_ECHO
+def _is_alike(echo_time: float | None, of_run: list[float]) -> bool:
+    """Whether the run has volumes at about this echo time, as far as the sidecars tell."""
+    if echo_time is None or not of_run:
+        return True
+    return any(abs(echo_time - time) < _SIMILAR_ECHO for time in of_run)
 
 
 def _why_not(run: Run, in_hz: list[FieldSource], images: list[EchoPlanar]) -> str:

@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from smsi_bidsapp.core.acquisition import are_close_echoes
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.formats.images import Image, read_volumes
-from smsi_bidsapp.io.formats.names import inherited, positive_number, split_name
+from smsi_bidsapp.io.formats.names import ECHO_TIME, inherited, split_name, times_of
 from smsi_bidsapp.io.formats.text import read_numbers
 from smsi_bidsapp.io.inputs.measured_maps import MeasuredMap
 from smsi_bidsapp.io.inputs.phase_encoding import PhaseEncoding
@@ -22,7 +23,8 @@ _MOST_B0 = 5
 class EchoPlanar:
     """An image with the volumes of it that are labelled as unweighted.
 
-    Without a .bval file, all are. `excluded` are the volumes that the user left out.
+    Without a .bval file, all are. Of several echo times, only the shortest counts. `excluded` are
+    the volumes that the user left out.
     """
 
     path: Path
@@ -47,7 +49,11 @@ class EchoPlanar:
         if not (volumes := np.flatnonzero((bvals < b0_threshold) | (bvals == 0)).tolist()):
             raise DataError(f"{path.name} has no b0 volume")
         encoding = PhaseEncoding.of(metadata, split_name(path)[0], image.grid)
-        return cls(path, tuple(volumes), encoding, positive_number(metadata, "EchoTime"))
+        times = times_of(metadata, ECHO_TIME, volumes)
+        if len(times) == len(volumes):
+            at_each = zip(volumes, times, strict=True)
+            volumes = [volume for volume, time in at_each if are_close_echoes([time, min(times)])]
+        return cls(path, tuple(volumes), encoding, min(times, default=None))
 
     @property
     def paths(self) -> tuple[Path, ...]:

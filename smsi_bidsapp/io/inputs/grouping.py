@@ -21,7 +21,7 @@ _VOXEL_TOLERANCE, _READOUT_TOLERANCE = 0.05, 0.05
 class Grouping:
     """`join` is the user's choice. `is_undistorted` tells whether a run is, or will be.
 
-    `split_echoes` is the reason why runs with different echo times stay apart; empty if they do not.
+    `split_echoes` says why runs with different echo times stay apart; empty if they do not.
     """
 
     join: str
@@ -74,7 +74,9 @@ class Grouping:
         if self.split_echoes and echo_times_differ(first, second) and not shares_id:
             return f"their echo times differ, and {self.split_echoes}"
         if diffusion_times_keep_apart(first, second) and not shares_id:
-            return "their diffusion times differ (a shared MultipartID would merge them all the same)"
+            return (
+                "their diffusion times differ (a shared MultipartID would merge them all the same)"
+            )
         if self.layout.merges_runs and not is_asked:
             return f"{self.layout.title} kept them apart"
         sizes = [np.sort(run.grid.voxel_size) for run in (first, second)]

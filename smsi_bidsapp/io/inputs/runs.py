@@ -55,11 +55,6 @@ class Run:
     deviation: Path | None = None
     echo_times: Array | None = None
 
-    @property
-    def echo_time(self) -> float | None:
-        """The shortest, if each volume has its own."""
-        return min(self.times(ECHO_TIME), default=None)
-
     def times(self, key: str, volumes: Sequence[int] = ()) -> list[float]:
         """A sidecar's time in seconds: one for each volume, one for all, or none.
 

@@ -16,7 +16,12 @@ from smsi_bidsapp.io.formats.names import Entities, join_entities
 from smsi_bidsapp.io.inputs.datasets import Dataset, find_brain_mask
 from smsi_bidsapp.io.inputs.grouping import NEVER, Grouping, identity
 from smsi_bidsapp.io.inputs.runs import Run, read_run
-from smsi_bidsapp.io.inputs.timing import distinct_echo_times, echo_times_differ, stated_echo_times, timing_notes
+from smsi_bidsapp.io.inputs.timing import (
+    distinct_echo_times,
+    echo_times_differ,
+    stated_echo_times,
+    timing_notes,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +130,9 @@ def _named_by_multipart_id(group: list[Run]) -> Entities:
     return levels | {"acq": re.sub("[^a-zA-Z0-9]", "", min(shared))} | identity(group[0])
 
 
-def _merged_acquisition(group: list[Run], b0_threshold: float, with_echo_times: bool) -> Acquisition:
+def _merged_acquisition(
+    group: list[Run], b0_threshold: float, with_echo_times: bool
+) -> Acquisition:
     tables = [run.gradients for run in group]
     stated = [times for times in map(stated_echo_times, group) if times is not None]
     echo_times = np.concatenate(stated) if with_echo_times else None

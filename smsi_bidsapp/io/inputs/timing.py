@@ -80,6 +80,11 @@ def timing_notes(runs: Sequence[Run], acquisition: Acquisition) -> list[str]:
                 " The runs must have the same receiver gain, since a change of gain would be "
                 "taken for T2."
             )
+        if not any(run.times(key) for run in runs for key in _DIFFUSION.keys):
+            note += (
+                " No sidecar gives the diffusion time. It often grows with the echo time, and the "
+                "Standard Model assumes that this does not matter."
+            )
         notes.append(note)
     elif _ECHO.differ(times):
         reason = "Some run has no EchoTime in seconds"
@@ -96,7 +101,9 @@ def timing_notes(runs: Sequence[Run], acquisition: Acquisition) -> list[str]:
 def diffusion_time_notes(sidecars: Sequence[tuple[Mapping[str, Any], Array]]) -> list[str]:
     """A note if the diffusion times differ. Each sidecar comes with the volumes that are used."""
     for key in _DIFFUSION.keys:
-        times = [t for sidecar, volumes in sidecars for t in times_of(sidecar, key, volumes.tolist())]
+        times = [
+            t for sidecar, volumes in sidecars for t in times_of(sidecar, key, volumes.tolist())
+        ]
         if _DIFFUSION.differ(times):
             return [
                 f"The volumes have different diffusion times ({key} is {1000 * min(times):.4g} to "

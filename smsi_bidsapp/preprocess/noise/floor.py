@@ -52,7 +52,7 @@ def sigma_from_floor(
     None if there is too little CSF, or if the b-value is too low for the floor to show.
     """
     top_shell = max(acquisition.shells, key=lambda shell: shell.b)
-    b0 = mean_volume(data, acquisition.b0_near(top_shell.volumes[0]).volumes)
+    b0 = mean_volume(data, acquisition.b0_at(top_shell.echo_time).volumes)
     weighted = mean_volume(data, top_shell.volumes)
     median_b0, median_weighted = np.median(b0[mask]), np.median(weighted[mask])
     has_decayed = (weighted > 0) & (weighted * median_b0 < _CSF_DECAY_RATIO * median_weighted * b0)

@@ -28,7 +28,9 @@ def acquisition_section(record: AcquisitionRecord, grid: Grid) -> Section:
     if len(runs) > 1:
         section.tables.append(Table.of("Merged runs", ["File", "Volumes", "Scaled by"], runs))
         which = " for each echo time" if len(acquisition.echoes) > 1 else ""
-        section.methods.append(f"Runs were merged after scaling their b0 images to one level{which}.")
+        section.methods.append(
+            f"Runs were merged after scaling their b0 images to one level{which}."
+        )
     return section
 
 
