@@ -1,6 +1,7 @@
 """Measures of a scan's quality."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.types import Array
@@ -28,7 +29,7 @@ def neighbour_correlations(data: Array, acquisition: Acquisition, mask: Array) -
     values -= values.mean(axis=0)
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
     tensors = acquisition.btensors.reshape(-1, 9)
-    distances = np.linalg.norm(tensors[:, None] - tensors, axis=2)
+    distances = cdist(tensors, tensors)
     # A volume of another echo time has another contrast, so it is the last resort.
     echoes = acquisition.echo_of_volume
     distances += distances.max() * (echoes[:, None] != echoes)

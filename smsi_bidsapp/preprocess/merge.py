@@ -55,7 +55,9 @@ def with_contrast_of(reference: Array, image: Array, mask: Array) -> Array:
     known = mask & np.isfinite(reference + image)
     if not known.any():
         return image
-    return np.asarray(np.interp(image, np.sort(image[known]), np.sort(reference[known])))
+    # The point (0, 0) keeps the background dark.
+    old, new = (np.sort(np.append(each[known], 0)) for each in (image, reference))
+    return np.asarray(np.interp(image, old, new))
 
 
 def disagreement(first: Array, second: Array, mask: Array) -> float:

@@ -96,12 +96,12 @@ def test_split_runs_are_merged_at_one_level(study, stem, tmp_path):
 @pytest.mark.parametrize(
     ("first", "second", "scans", "said"),
     [
-        ({}, {"EchoTime": 0.1}, 2, "echo times differ"),
+        ({}, {"EchoTime": 0.1}, 1, "2 different echo times"),
         ({}, {"PhaseEncodingDirection": "j-"}, 2, "phase encoding differs"),
         ({"MultipartID": "a"}, {"MultipartID": "b"}, 2, ""),
         (
             {"MultipartID": "a"},
-            {"MultipartID": "a", "EchoTime": 0.1},
+            {"MultipartID": "a", "EchoTime": 0.085},
             1,
             "different echo times were merged",
         ),
