@@ -96,6 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
         counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in fit.counts.items() if n)
         summary = f"{estimator.title}: {len(maps)} maps in {arguments.output} ({counts})."
         log.info("%s", " ".join([summary, *echo_sentences([estimator]), *estimator.notes]))
+        log.info("%s: %s", estimator.title, estimator.caveat)
         for warning in fit_warnings(fit, white):
             log.warning("%s", warning)
     return 0

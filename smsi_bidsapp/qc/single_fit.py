@@ -2,6 +2,7 @@
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import Fit
+from smsi_bidsapp.qc.ambiguity import AmbiguityRecord
 from smsi_bidsapp.qc.echoes import echo_caution
 from smsi_bidsapp.qc.fits import FitRecord
 from smsi_bidsapp.qc.judgement import Observation, judge
@@ -12,6 +13,7 @@ def fit_warnings(fit: Fit, white: Array) -> list[str]:
 
     `white` is the mask of white matter, in the shape of the maps.
     """
-    findings = judge([Observation(FitRecord.of(fit, white))]).findings
+    records = FitRecord.of(fit, white), *AmbiguityRecord.all_of(fit, white)
+    findings = judge(map(Observation, records)).findings
     cautions = [*fit.estimator.cautions, echo_caution([fit.estimator])]
     return [*filter(None, cautions), *(finding.text for finding in findings)]

@@ -1,12 +1,15 @@
 """Scans with several echo times, through the commands."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from benchmarks.studies import report_warnings, result, write_image
-from smsi_bidsapp.simulate import add_noise
+from benchmarks.distorted_head import DistortedHead
+from benchmarks.studies import report_warnings, result, run_participants, write_image
+from benchmarks.validation.distortion import ONLY_GEOMETRY
+from smsi_bidsapp.simulate import add_noise, protocol
 from tests.echo_scans import at_echo_times, relaxing_phantom
 from tests.helpers import QUICK, participant, read, read_map, run_smsi, sidecar
 
@@ -25,7 +28,9 @@ def write_runs(bids, subject, sidecars, data=DATA, shift=0.0):
 
 
 def preprocessed_sidecar(output, subject):
-    return json.loads((output / f"sub-{subject}/dwi/sub-{subject}_desc-preproc_dwi.json").read_text())
+    return json.loads(
+        (output / f"sub-{subject}/dwi/sub-{subject}_desc-preproc_dwi.json").read_text()
+    )
 
 
 def test_runs_and_one_file_give_one_scan_that_keeps_its_decay(tmp_path):
@@ -89,3 +94,15 @@ def test_the_adviser_says_whether_t2_can_be_measured(capsys, times, said):
     flags = ["--models", "dti", "--voxels", 100, *(["--echo-times", *times] if times else [])]
     assert run_smsi("protocol", "--protocol", "0:4,1000:20,2500:40", *flags) == 0
     assert said in capsys.readouterr().out
+
+
+def test_an_opposed_image_is_paired_with_the_b0_of_its_own_echo_time(tmp_path):
+    head = DistortedHead.of((28, 34, 24), largest=3.0, acquisition=protocol({0: 2, 1000: 12}))
+    bids, output = tmp_path / "bids", tmp_path / "out"
+    # At the long echo time, tissue has lost more of its signal than fluid has.
+    late = replace(head, clean=head.clean * head.clean[..., :1] / head.clean.max(), sigma=10)
+    head.write_scan(bids, "sub-01_run-1", 1, EchoTime=0.06, B0FieldSource="a")
+    late.write_scan(bids, "sub-01_run-2", 1, EchoTime=0.13, B0FieldSource="a")
+    late.write_epi(bids, "sub-01_dir-PA", -1, EchoTime=0.13, B0FieldIdentifier="a")
+    run_participants(bids, output, *ONLY_GEOMETRY)
+    assert head.error(result(output, "01", "desc-preproc_fieldmap")) < 0.25 * head.error(0)

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.distorted_head import ECHO_GAP, DistortedHead, encoded
 from benchmarks.studies import report_warnings, result, run_participants, write_image
 from benchmarks.validation.distortion import MOVEMENT, ONLY_GEOMETRY, RealPair
+from smsi_bidsapp import Acquisition
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.names import read_metadata
 from smsi_bidsapp.io.inputs.measured_maps import MeasuredMap
@@ -33,7 +34,7 @@ def estimate(root, suffix, b0, mask, affine, sign=-1, readout=0.05):
     grid = Image(write_image(root, "dwi/sub-01_sbref", b0, affine).with_suffix(".nii")).grid
     series = SimpleNamespace(
         grid=grid,
-        acquisition=SimpleNamespace(b0=SimpleNamespace(volumes=[0])),
+        acquisition=Acquisition([0], [[0, 0, 0]]),
         data=lambda: b0[..., None].astype("f4"),
         mask=lambda: mask,
         motion=lambda: np.eye(4)[None],

@@ -102,3 +102,14 @@ def test_bad_input_gets_the_commands_errors(pristine_study):
     shutil.copy(files["bval_file"], "wrong.bvec")
     with pytest.raises(DataError, match=r"wrong\.bvec"):
         FitModel(**files | {"bvec_file": "wrong.bvec"}, model="dti").run()
+
+
+def test_smsi_fit_warns_of_rotinvs_ambiguity(pristine_study, tmp_path, capsys):
+    image = stem_of(pristine_study).with_suffix(".nii.gz")
+    whole = nib.load(image)
+    mask = np.zeros(whole.shape[:3], np.uint8)
+    mask[:, :, mask.shape[2] // 2] = whole.dataobj[:, :, mask.shape[2] // 2, 0] > 500
+    nib.save(nib.Nifti1Image(mask, whole.affine), tmp_path / "mask.nii")
+    flags = "--model", "rotinv", "--mask", tmp_path / "mask.nii", "-o", tmp_path / "out"
+    assert run_smsi("fit", image, *flags) == 0
+    assert "of white matter, the data does not choose" in "".join(capsys.readouterr())
