@@ -75,7 +75,7 @@ def equal_b_volumes(acquisition: Acquisition) -> list[Array]:
     A volume at b = 90 counts as a b0 elsewhere, but it is 7% darker than one at b = 0. Each echo
     time has its own lists, so that T2 decay is no change of level.
     """
-    groups = []
+    groups: list[Array] = []
     for b0 in acquisition.b0_groups:
         low = b0.volumes[np.argsort(acquisition.bvals[b0.volumes])]
         breaks = np.flatnonzero(np.diff(acquisition.bvals[low]) >= _LOW_B_GAP) + 1

@@ -50,7 +50,7 @@ def _joined_metadata(parts: list[Series]) -> dict[str, Any]:
         if key in metadata and not isinstance(metadata[key], list):
             continue
         metadata.pop(key, None)
-        times = []
+        times: list[float | None] = []
         for part in parts:
             value = part.metadata.get(key)
             times += value if isinstance(value, list) else [value] * len(part.acquisition)

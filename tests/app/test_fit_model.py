@@ -9,8 +9,11 @@ import nipype
 import numpy as np
 import pytest
 
+from benchmarks.studies import write_image
 from smsi_bidsapp import DataError, UsageError
 from smsi_bidsapp.interfaces import FitModel
+from smsi_bidsapp.simulate import add_noise, protocol
+from smsi_bidsapp.simulate.white_matter import white_matter
 from tests.helpers import read, run_smsi, stem_of
 
 
@@ -104,12 +107,10 @@ def test_bad_input_gets_the_commands_errors(pristine_study):
         FitModel(**files | {"bvec_file": "wrong.bvec"}, model="dti").run()
 
 
-def test_smsi_fit_warns_of_rotinvs_ambiguity(pristine_study, tmp_path, capsys):
-    image = stem_of(pristine_study).with_suffix(".nii.gz")
-    whole = nib.load(image)
-    mask = np.zeros(whole.shape[:3], np.uint8)
-    mask[:, :, mask.shape[2] // 2] = whole.dataobj[:, :, mask.shape[2] // 2, 0] > 500
-    nib.save(nib.Nifti1Image(mask, whole.affine), tmp_path / "mask.nii")
-    flags = "--model", "rotinv", "--mask", tmp_path / "mask.nii", "-o", tmp_path / "out"
-    assert run_smsi("fit", image, *flags) == 0
-    assert "of white matter, the data does not choose" in "".join(capsys.readouterr())
+@pytest.mark.parametrize(("sigma", "is_warned_of"), [(0.05, True), (0.0002, False)])
+def test_smsi_fit_warns_of_rotinvs_ambiguity(tmp_path, capsys, rng, sigma, is_warned_of):
+    table = protocol({0: 4, 1000: 30, 2000: 30, 3000: 40, 5000: 60, 8000: 60})
+    data = add_noise(white_matter(table, 40, rng, watson=True)[0], sigma, rng).reshape(5, 4, 2, -1)
+    image = write_image(tmp_path, "dwi/sub-01_dwi", data, np.eye(4), table).with_suffix(".nii")
+    assert run_smsi("fit", image, "--model", "rotinv", "--sigma", sigma, "-o", tmp_path / "o") == 0
+    assert ("of white matter, the data does not" in "".join(capsys.readouterr())) == is_warned_of
