@@ -1,19 +1,16 @@
-"""SMSI and SMI on tissue at the edge of their priors and beyond, and SMI's intervals."""
+"""SMSI and SMI on tissue at the edge of their priors and beyond."""
 
 import numpy as np
 
 from benchmarks.phantoms import micro_fa, watson_tissue
 from benchmarks.scans import data_folder, read
-from benchmarks.studies import result_map, run_participants, write_study
+from benchmarks.studies import result_map, run_participants
 from benchmarks.tables import table
 from benchmarks.timing import scratch
 from benchmarks.validation.smsi import PROTOCOLS, SIGMA
 from smsi_bidsapp.models import SMI, SMSI
-from smsi_bidsapp.models.shared.standard_model import STANDARD_NAMES
 from smsi_bidsapp.pipeline.recipe import load_recipe
-from smsi_bidsapp.reports.subject.protocol import TRUTHS
 from smsi_bidsapp.simulate import add_noise, protocol
-from smsi_bidsapp.simulate.white_matter import white_matter
 
 # Stick share, λ∥, λ⊥ and κ.
 DISPERSED = [(0.5, 1.7, 0.435, kappa) for kappa in (4, 2, 1)]
@@ -120,34 +117,4 @@ def cord_histology():
     return table(["Map", "Median", "r with the axon fraction", "Voxels"], rows)
 
 
-def smi_through_the_command(folder, name, snrs=(10, 20, 40)):
-    """By SNR, each parameter's coverage and RMSE. Neighbours are unrelated: the hardest case."""
-    rng, acquisition, shape = np.random.default_rng(0), protocol(name), (14, 14, 14)
-    clean, truth = white_matter(acquisition, np.prod(shape), rng, watson=True)
-    scans = {snr: add_noise(1000 * clean, 1000 / snr, rng).reshape(*shape, -1) for snr in snrs}
-    masks = write_study(folder / "bids", scans, acquisition)
-    flags = ["--models", "smi", "--unring", "none", "--motion", "none"]
-    run_participants(folder / "bids", folder / "out", *masks, *flags)
-    results = {}
-    for snr in snrs:
-        means, spreads = (
-            np.array(
-                [result_map(folder / "out", snr, "smi", n + end).ravel() for n in STANDARD_NAMES]
-            )
-            for end in ("", "sd")
-        )
-        errors = np.abs(means - [truth[name] for name in STANDARD_NAMES])
-        results[snr] = np.mean(errors < 1.96 * spreads, axis=1), np.sqrt(np.mean(errors**2, axis=1))
-    return results
-
-
-def smi_coverage():
-    rows = []
-    for name in ("clinical", "hcp"):
-        with scratch() as folder:
-            for snr, (covered, errors) in smi_through_the_command(folder, name).items():
-                rows.append([f"`{name}`", snr, *(f"{share:.0%}" for share in covered), errors[0]])
-    return table(["Protocol", "SNR", *TRUTHS, "RMSE f"], rows, 3)
-
-
-CASES = [smsi_hard_tissue, outside_the_prior, fixed_tissue_scales, cord_histology, smi_coverage]
+CASES = [smsi_hard_tissue, outside_the_prior, fixed_tissue_scales, cord_histology]

@@ -14,6 +14,7 @@ from smsi_bidsapp.io.formats.images import save_image
 from smsi_bidsapp.models import Fit, estimator_named
 from smsi_bidsapp.models.dki import TENSOR_VALUES, KurtosisEstimator
 from smsi_bidsapp.models.learned.network_cache import networks_kept_in
+from smsi_bidsapp.qc.ambiguity import AmbiguityRecord
 from smsi_bidsapp.qc.fits import FitRecord
 from smsi_bidsapp.qc.regions import kinds_to_judge_by_region
 from smsi_bidsapp.reports.slices import Slices
@@ -59,7 +60,8 @@ class FitEstimator(Task):
             self._pass_on_tensors(fit)
 
         images = write_maps(fit, folder, series.source, series.grid, series.derived_from)
-        record = FitRecord.of(fit, series.images.tissue.read() == WHITE_MATTER)
+        white = series.images.tissue.read() == WHITE_MATTER
+        record = FitRecord.of(fit, white)
         flags = {
             kind: save_image(
                 self.workspace.folder / f"{kind}.nii.gz", fit.extra(f"flag_{kind}") > 0, series.grid
@@ -78,7 +80,7 @@ class FitEstimator(Task):
             maps = replace(maps, bootstrap=paths)
             add_bootstrap(section, result, fit, slices)
         self._results["maps"] = maps
-        return TaskOutcome(section, (record,))
+        return TaskOutcome(section, (record, *AmbiguityRecord.all_of(fit, white)))
 
     def _pass_on_tensors(self, fit: Fit) -> None:
         rows, path = fit.rows(np.arange(len(fit.voxels))), self.workspace.folder / "tensors.npz"

@@ -107,7 +107,7 @@ class ScaledEstimator(Estimator):
         asked = self._asked_options
         scale = find_scale(voxels, asked[self._water_option], asked["immobile"], asked["seed"])
         if scale not in self._at_scale:
-            self._at_scale[scale] = type(self)(self.acquisition, **asked | {"scale": scale})
+            self._at_scale[scale] = type(self)(self.echo_choice.whole, **asked | {"scale": scale})
             self._at_scale[scale]._asked_options = asked
         return self._at_scale[scale]
 
@@ -122,8 +122,12 @@ def find_scale(voxels: Voxels, water: float, immobile: float, seed: int) -> floa
     sample = voxels.sample(_SAMPLE)
     if not len(sample.rows):
         raise DataError("there is no usable voxel to find the scale from; give it as a number.")
+    # T2 decay is no part of this prior, so only the echo time with the most volumes is used.
+    whole = voxels.acquisition
+    echo = max((echo for echo in whole.echoes if whole.is_b0[echo].any()), key=len)
+    acquisition, s0 = whole.subset(echo), sample.signal[:, echo[whole.is_b0[echo]]].mean(axis=1)
     posterior = LearnedPosterior(
-        Decomposition(stand_in(voxels.acquisition)),
+        Decomposition(stand_in(acquisition)),
         _Teacher(water, immobile),
         _TRAINING,
         voxels.is_magnitude,
@@ -131,8 +135,9 @@ def find_scale(voxels: Voxels, water: float, immobile: float, seed: int) -> floa
         voxels.threads,
     )
     sigma = voxels.original_noise(sample, voxels.noise(sample))
-    means, spreads = posterior(voxels.decomposition(sample.signal), sigma)
-    best = means[spreads <= np.quantile(spreads, _BEST_SHARE)]
+    signal = sample.signal[:, echo] / s0[:, None]
+    means, spreads = posterior(Decomposition(acquisition)(signal), sigma / s0)
+    best = means[spreads <= np.nanquantile(spreads, _BEST_SHARE)]
     steps = np.round(np.interp(np.median(best), (0, 1), _LOG_TRAINED) / np.log(_STEP))
     return round(float(np.clip(_STEP**steps, *_LIMITS)), 3)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import Fit
+from smsi_bidsapp.models.scale import DIFFUSIVITY_SCALE
 from smsi_bidsapp.qc.findings import Finding, warning
 from smsi_bidsapp.qc.records import Measures, Record
 
@@ -36,11 +37,15 @@ _PROBLEMS = {
         "are unlike anything in the prior",
         0.2,
         "Do not use its maps where `atypical` is above 1; models that fix diffusivities, such as "
-        "NODDI, are likely to be wrong there too. For fixed tissue, use --workflow exvivo. Else "
-        "check the b-values, or set the prior's diffusivities: smsi.axial_range and "
-        "smsi.free_water, or smi.prior_mean and smi.prior_variance.",
+        "NODDI, are likely to be wrong there too. Check the b-values.",
     ),
 }
+# How to bring the prior nearer to atypical tissue, without and with a scale of its diffusivities.
+_UNSCALED_ADVICE = (
+    "For fixed tissue, use --workflow exvivo. Otherwise set the prior's diffusivities"
+)
+_SCALED_ADVICE = "The prior was already scaled to this sample, so set its diffusivities yourself"
+_PRIOR_OPTIONS = "smsi.axial_range and smsi.free_water, or smi.prior_mean and smi.prior_variance"
 # With fewer voxels of white matter, a share of them says nothing, so the whole mask is judged.
 _FEWEST_WHITE = 20
 
@@ -52,6 +57,7 @@ class FitRecord(Record):
     `in_mask` and `in_white` count the voxels with each kind of problem, out of `voxels` in the
     brain mask and `white_voxels` in white matter. `median_nrmse` is None for an estimator without
     that map, and NaN if the map has no values. `warnings` are those that the estimator itself gave.
+    `scale` is that of the prior's diffusivities, and is None if the prior was not scaled.
     """
 
     model: str
@@ -62,6 +68,7 @@ class FitRecord(Record):
     in_white: dict[str, int]
     median_nrmse: float | None
     warnings: tuple[str, ...]
+    scale: float | None = None
 
     @classmethod
     def of(cls, fit: Fit, white: Array) -> Self:
@@ -80,6 +87,7 @@ class FitRecord(Record):
             in_white=in_white,
             median_nrmse=median,
             warnings=tuple(fit.warnings),
+            scale=fit.details.get(DIFFUSIVITY_SCALE),
         )
 
     @property
@@ -92,7 +100,7 @@ class FitRecord(Record):
         for kind in self.in_mask:
             problem, in_white = _problem(kind), self._share_of_white(kind)
             if (self._share_of_mask(kind) if in_white is None else in_white) > problem.tolerated:
-                yield warning(f"{self.title}: {self._sentence(kind)}", problem.advice)
+                yield warning(f"{self.title}: {self._sentence(kind)}", self._advice(kind))
 
     @classmethod
     def measures(cls, records: Sequence[Self]) -> Measures:
@@ -103,7 +111,15 @@ class FitRecord(Record):
                 columns[f"{fit.model}_{kind}_wm"] = fit.in_white[kind]
             if fit.median_nrmse is not None:
                 columns[f"{fit.model}_nrmse"] = fit.median_nrmse
+            if fit.scale is not None:
+                columns[f"{fit.model}_scale"] = fit.scale
         return columns
+
+    def _advice(self, kind: str) -> str:
+        if kind != "atypical":
+            return _problem(kind).advice
+        remedy = _UNSCALED_ADVICE if self.scale is None else _SCALED_ADVICE
+        return f"{_problem(kind).advice} {remedy}: {_PRIOR_OPTIONS}."
 
     def _share_of_mask(self, kind: str) -> float:
         return self.in_mask[kind] / max(self.voxels, 1)

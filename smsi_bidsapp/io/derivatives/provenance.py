@@ -89,6 +89,7 @@ def circumstances(sidecar: Mapping[str, Any]) -> dict[str, str]:
     for model in models:
         about = _part(models, model)
         found[f"{model} responses"] = about.get("Responses")
+        found[f"{model} echo times"] = about.get("EchoTimes")
         if _part(about, "Options").get("scale") == "auto":
             # The scale that was found explains any difference in the prior.
             found[f"{model}{FOUND_SCALE}"] = about.get(DIFFUSIVITY_SCALE)

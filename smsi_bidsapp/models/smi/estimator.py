@@ -21,6 +21,7 @@ from smsi_bidsapp.models.declaration import (
     Option,
     Parameter,
     posterior_sd,
+    tissue_beside,
 )
 from smsi_bidsapp.models.learned import atypical
 from smsi_bidsapp.models.learned.stand_in import stand_in
@@ -48,10 +49,15 @@ _SLOW_TAIL = 0.04
 # The prior of Liao et al. 2024 for f, Da, De∥, De⊥ and p2, with diffusivities in µm²/ms.
 _MEAN = (0.5, 2.0, 2.0, 0.7, 0.45)
 _VARIANCE = (0.06, 1.0, 1.0, 0.1, 0.06)
+# A scale says how fast water moves along the fibres, so Da and De∥ are then known as closely as
+# SMSI's prior knows λ∥. With the paper's variance, slow sticks would pass for an immobile pool.
+_VARIANCE_AT_SCALE = (0.06, 0.1, 0.1, 0.1, 0.06)
 # The number of voxels on which the T2 fit is checked. More would take longer.
 _SAMPLE = 1024
+# Without the option `free_water` there is no map fw, and no voxel is left out.
+_TISSUE = tissue_beside("fw")
 _T2 = tuple(
-    Parameter(name, label, text, "ms", (0, 150), (0, np.inf), headline=True)
+    Parameter(name, label, text, "ms", (0, 150), (0, np.inf), headline=True, compartment=_TISSUE)
     for name, label, text in (
         ("t2a", "T2a", "Intra-axonal T2 (with several echo times)"),
         ("t2e", "T2e", "Extra-axonal T2 (with several echo times)"),
@@ -59,10 +65,14 @@ _T2 = tuple(
 )
 # In the order of the prior's columns.
 _ESTIMATED = (
-    *shared.STANDARD_PARAMETERS,
-    shared.P4,
+    *(parameter.within(_TISSUE) for parameter in (*shared.STANDARD_PARAMETERS, shared.P4)),
     Parameter("fw", "Free water", "Free-water signal fraction (on request)", headline=True),
-    Parameter("fdot", "Immobile", "Immobile share of the tissue's signal (on request)"),
+    Parameter(
+        "fdot",
+        "Immobile",
+        "Immobile share of the tissue's signal (on request)",
+        compartment=_TISSUE,
+    ),
     *_T2,
 )
 
@@ -166,9 +176,12 @@ class SMI(ScaledEstimator):
             self.options["regression"] = "cubic" if self.options["tie_p4"] else "network"
         if self._scale:
             factors = np.array([1, self._scale, self._scale, self._scale, 1])
-            for name, paper, power in (("prior_mean", _MEAN, 1), ("prior_variance", _VARIANCE, 2)):
-                if self.options[name] == paper:
-                    self.options[name] = tuple(np.round(paper * factors**power, 6).tolist())
+            for name, default, scaled in (
+                ("prior_mean", _MEAN, _MEAN * factors),
+                ("prior_variance", _VARIANCE, _VARIANCE_AT_SCALE * factors**2),
+            ):
+                if self.options[name] == default:
+                    self.options[name] = tuple(np.round(scaled, 6).tolist())
         self._t2_problem = t2_problem(self._used)
         self._prior = Prior(
             mean=self.options["prior_mean"],
@@ -238,7 +251,7 @@ class SMI(ScaledEstimator):
         atypicality, estimated = self._atypicality, _ESTIMATED[: len(prior.upper)]
         regression = self._cubic(voxels) if is_cubic else self._network(voxels)
         widening = np.full(len(estimated), _DENOISING_ERROR)
-        widening[estimated.index(shared.DEPERP)] = _DENOISING_ERROR_OF_DEPERP
+        widening[estimated.index(shared.DEPERP.within(_TISSUE))] = _DENOISING_ERROR_OF_DEPERP
         understatement = max(len(self._used) / _SHORT_SCAN, 1)
 
         def fit_chunk(chunk: Chunk) -> Values:

@@ -18,6 +18,7 @@ from smsi_bidsapp.models.declaration import (
     Option,
     Parameter,
     diffusivity,
+    tissue_beside,
 )
 from smsi_bidsapp.models.learned.atypical import ATYPICAL, with_flag
 from smsi_bidsapp.models.learned.stand_in import stand_in
@@ -29,6 +30,7 @@ from smsi_bidsapp.models.shared.anisotropy import (
     AnisotropyIndices,
     without_isotropic,
 )
+from smsi_bidsapp.models.shared.fit_error import without_trivial_error
 from smsi_bidsapp.models.shared.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.smsi.atoms import DEFAULT_TAU, Atoms
 from smsi_bidsapp.models.smsi.calibration import estimate_tau, select_gammas, simple_voxels
@@ -44,12 +46,13 @@ from smsi_bidsapp.simulate.white_matter import ExpectedTissue
 # steps keep the wider dictionary as small; neighbouring atoms mix to give what lies between.
 _AXIAL_RANGES = {"learned": (1.5, 2.5), "paper": (1.5, 2.0)}
 _AXIAL_STRIDES = {"learned": 2, "paper": 1}
+_TISSUE = tissue_beside("vfw")
 _WHOLE_SPECTRUM = (
     *MICROSCOPIC,
     Parameter("ucs", "µCs", "Microscopic sphericity"),
     Parameter("ucl", "µCl", "Microscopic linearity"),
     MAI,
-    OCI,
+    OCI.within(_TISSUE),
 )
 _FREE_WATER_ELIMINATED = (
     Parameter(
@@ -71,9 +74,16 @@ _FREE_WATER_ELIMINATED = (
 )
 _FROM_THE_PRIOR = (
     Parameter("visosd", "SD of v_iso", "Posterior standard deviation of viso", display=(0, 0.4)),
-    Parameter("vicsd", "SD of v_ic", "Posterior standard deviation of vic", display=(0, 0.4)),
+    Parameter(
+        "vicsd", "SD of v_ic", "Posterior standard deviation of vic", display=(0, 0.4)
+    ).within(_TISSUE),
     ATYPICAL,
 )
+
+
+def _of_tissue(*parameters: Parameter) -> tuple[Parameter, ...]:
+    """Declare that the maps have no meaning in fluid."""
+    return tuple(parameter.within(_TISSUE) for parameter in parameters)
 
 
 def _gamma(name: str, default: float, penalty: str) -> Option:
@@ -116,20 +126,24 @@ class SMSI(ScaledEstimator):
         "ufa": "ufaide",
     }
     declared_parameters = (
-        *_FREE_WATER_ELIMINATED,
+        *_of_tissue(*_FREE_WATER_ELIMINATED),
         Parameter("viso", "v_iso", "Isotropic signal fraction", headline=True),
         Parameter("vaniso", "v_aniso", "Anisotropic signal fraction"),
-        Parameter("vic", "v_ic", "Restricted share of the anisotropic fraction", headline=True),
-        Parameter("vec", "v_ec", "Hindered share of the anisotropic fraction"),
+        *_of_tissue(
+            Parameter("vic", "v_ic", "Restricted share of the anisotropic fraction", headline=True),
+            Parameter("vec", "v_ec", "Hindered share of the anisotropic fraction"),
+        ),
         Parameter(
             "vfw", "v_fw", "Free-water signal fraction: the fast part of v_iso", headline=True
         ),
         *_WHOLE_SPECTRUM,
-        *map(without_isotropic, _WHOLE_SPECTRUM),
-        diffusivity("uadic", "µAD_ic", "Axial diffusivity of the restricted compartment"),
-        diffusivity("urdic", "µRD_ic", "Radial diffusivity of the restricted compartment", 0.3),
-        diffusivity("uadec", "µAD_ec", "Axial diffusivity of the hindered compartment"),
-        diffusivity("urdec", "µRD_ec", "Radial diffusivity of the hindered compartment", 1.5),
+        *_of_tissue(
+            *map(without_isotropic, _WHOLE_SPECTRUM),
+            diffusivity("uadic", "µAD_ic", "Axial diffusivity of the restricted compartment"),
+            diffusivity("urdic", "µRD_ic", "Radial diffusivity of the restricted compartment", 0.3),
+            diffusivity("uadec", "µAD_ec", "Axial diffusivity of the hindered compartment"),
+            diffusivity("urdec", "µRD_ec", "Radial diffusivity of the hindered compartment", 1.5),
+        ),
         Parameter("di", "DI", "Degeneracy index: the anisotropic fraction whose fODF is isotropic"),
         *_FROM_THE_PRIOR,
         Parameter("spectrum", "Spectrum", "Fraction of each atom (on request)", kind="volumes"),
@@ -265,7 +279,8 @@ class SMSI(ScaledEstimator):
             details["Prior"] = {**self._prior.describe(), "SNR": SNR_RANGE, "Noise": noise}
         if self.options["spectrum"]:
             details["Atoms"] = self.atoms.tolist()
-        return Solver(fit_chunk, details)
+        # The spectrum can match any two shell means. From three on, ν ≥ 0 limits what it can match.
+        return without_trivial_error(Solver(fit_chunk, details), len(self.shells), unknowns=2)
 
     def _regression(self, voxels: Voxels) -> TotalsRegression:
         if (magnitude := voxels.is_magnitude) not in self._regressions:
