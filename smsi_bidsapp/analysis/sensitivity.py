@@ -8,7 +8,12 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models import SMI, Estimator
 from smsi_bidsapp.models.shared.standard_model import STANDARD_NAMES
 from smsi_bidsapp.simulate import add_noise
-from smsi_bidsapp.simulate.white_matter import T2_RANGES, white_matter, with_isotropic_water
+from smsi_bidsapp.simulate.white_matter import (
+    T2_RANGES,
+    at_echo_time,
+    white_matter,
+    with_isotropic_water,
+)
 
 _PRIOR_STEP = 0.1
 _FEWEST_VALID = 30
@@ -75,7 +80,7 @@ def assess(
     targets = {own: name for name, own in estimated.items()}
     if "t2a" in truth and targets:
         targets |= {name: name for name in T2_RANGES if name in fit}
-        truth["f"] = _stick_fraction_at(truth, 1000 * fit.details.get("EchoTimeOfFractions", 0))
+        _, truth = at_echo_time(truth, 1000 * fit.details.get("EchoTimeOfFractions", 0))
     if targets:
         references = {own: truth[name] for own, name in targets.items()}
     else:
@@ -95,12 +100,6 @@ def sensitivities(truths: Array, estimate: Array, scale: float) -> Array:
     """A column of Eq. 8: slopes of one multiple regression, times ⟨θ_i⟩ over `scale` = ⟨θ_j⟩."""
     design = np.column_stack([truths, np.ones(len(truths))])
     return np.linalg.lstsq(design, estimate)[0][:-1] * truths.mean(axis=0) / scale
-
-
-def _stick_fraction_at(truth: dict[str, Array], echo_time: float) -> Array:
-    """The sticks' share (voxels,) of the signal at an echo time in ms, from that at TE = 0."""
-    inside = truth["f"] * np.exp(-echo_time / truth["t2a"])
-    return np.asarray(inside / (inside + (1 - truth["f"]) * np.exp(-echo_time / truth["t2e"])))
 
 
 def _judge(estimate: Array, reference: Array, truths: Array) -> list[float]:

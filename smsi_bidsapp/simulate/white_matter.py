@@ -40,7 +40,7 @@ def fascicle_signal(truth: dict[str, Array], b: Array, shape: Array, cosines: Ar
     return f * np.exp(-along * da) + (1 - f) * np.exp(-b * deperp - along * (depar - deperp))
 
 
-def _at_echo_time(truth: dict[str, Array], echo_time: float) -> tuple[Array, dict[str, Array]]:
+def at_echo_time(truth: dict[str, Array], echo_time: float) -> tuple[Array, dict[str, Array]]:
     """The b0 signal (voxels,) at `echo_time` in ms, and the truth with f as it is then."""
     inside = truth["f"] * np.exp(-echo_time / truth["t2a"])
     total = inside + (1 - truth["f"]) * np.exp(-echo_time / truth["t2e"])
@@ -84,8 +84,8 @@ def white_matter(
         volumes = (encodings == [b, shape, time]).all(axis=1)
         level, relaxed = np.ones(count), truth
         if time:
-            level, relaxed = _at_echo_time(truth, time)
-            level /= _at_echo_time(truth, times[0])[0]
+            level, relaxed = at_echo_time(truth, time)
+            level /= at_echo_time(truth, times[0])[0]
         series = level[:, None] * odf * (fascicle_signal(relaxed, b, shape, _COSINES) @ projector)
         cosines = acquisition.bvecs[volumes] @ axes.T
         signal[:, volumes] = legendre.legval(cosines, series.T, tensor=False).T

@@ -19,6 +19,8 @@ _HIGHEST_BELIEVED_SNR = 60.0
 TRAINING = Training(4, SNR_RANGE, blocks=200, networks=2, steps=600, floor_doubt=0.2)
 # With several echo times there are two more parameters to learn, from more features.
 _TRAINING_WITH_T2 = replace(TRAINING, blocks=300, steps=1500)
+# An immobile pool differs little from dispersed sticks, and the difference is slow to learn.
+_TRAINING_WITH_IMMOBILE = replace(TRAINING, blocks=600, steps=2000)
 # This share of the draws is mostly or wholly fluid. Else CSF would get white matter's mean.
 _FLUID_SHARE, _FLUID_FRACTION = 0.06, (0.65, 1.1)
 # With several echo times, a little fluid already bends the decay with TE, because its T2 is so
@@ -80,7 +82,9 @@ class NetworkRegression:
         decay = typical_decay(decomposition.acquisition)
         self.snr_range = SNR_RANGE[0] / decay, SNR_RANGE[1] / decay
         self._least_sigma = decay / _HIGHEST_BELIEVED_SNR
-        training = replace(_TRAINING_WITH_T2 if prior.t2 else TRAINING, snr_range=self.snr_range)
+        training = _TRAINING_WITH_T2 if prior.t2 else TRAINING
+        training = _TRAINING_WITH_IMMOBILE if prior.immobile else training
+        training = replace(training, snr_range=self.snr_range)
         self._posterior = LearnedPosterior(
             decomposition, teacher, training, magnitude, seed, threads
         )
