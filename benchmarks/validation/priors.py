@@ -22,7 +22,7 @@ FIXED = [(0.2, 1.0, 0), (0.4, 0.65, 0.05), (0.5, 0.6, 0.15), (0.7, 0.4, 0)]
 # Each estimator's measures of the axons.
 AXON_MAPS = {
     "dti": ["fa"], "smsi": ["vic", "vicfwe"], "smi": ["f"], "noddi": ["icvf"], "mcsmt": ["f"],
-    "sandi": ["fneurite"], "diamond": ["maxffa"], "mapmri": ["rtap"],
+    "diamond": ["maxffa"], "mapmri": ["rtap"],
     "msmt": ["wm"],
 }  # fmt: skip
 
