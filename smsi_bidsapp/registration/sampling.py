@@ -39,14 +39,14 @@ def _cell(position: float, length: int) -> tuple[Any, Any]:
 
 
 @kernel_template
-def _locate_cell(shape: Any, x: float, y: float, z: float) -> tuple[Any, Any, Any, Any]:
+def locate_cell(shape: Any, x: float, y: float, z: float) -> tuple[Any, Any, Any, Any]:
     """The flat index of the lowest of the 8 voxels around a point, and the 3 weights (0 to 1)."""
     (i, u), (j, v), (k, w) = _cell(x, shape[0]), _cell(y, shape[1]), _cell(z, shape[2])
     return np.uint32((i * shape[1] + j) * shape[2] + k), u, v, w
 
 
 @kernel_template
-def _interpolate_cell(flat: Array, shape: Any, offset: int, u: float, v: float, w: float) -> float:
+def interpolate_cell(flat: Array, shape: Any, offset: int, u: float, v: float, w: float) -> float:
     """Interpolate between the 8 voxels that start at `offset` in a flattened image.
 
     The indices are unsigned, which spares Numba's checks for negative indices.
@@ -64,8 +64,8 @@ def _interpolate_cell(flat: Array, shape: Any, offset: int, u: float, v: float, 
 @kernel_template
 def interpolated(flat: Array, shape: Any, x: float, y: float, z: float) -> float:
     """Interpolate at one point, without the gradient. `flat` is the image flattened in C order."""
-    offset, u, v, w = _locate_cell(shape, x, y, z)
-    return _interpolate_cell(flat, shape, offset, u, v, w)
+    offset, u, v, w = locate_cell(shape, x, y, z)
+    return interpolate_cell(flat, shape, offset, u, v, w)
 
 
 @kernel_template
@@ -101,11 +101,11 @@ def resample(image: Array, matrix: Array, shape: tuple[int, int, int]) -> Array:
             # Locating is a loop apart from the scattered reads, so that it can be vectorised.
             for k in range(shape[2]):
                 along = np.int32(k)
-                offsets[k], u[k], v[k], w[k] = _locate_cell(
+                offsets[k], u[k], v[k], w[k] = locate_cell(
                     image.shape, x + along * dx, y + along * dy, z + along * dz
                 )
             for k in range(shape[2]):
-                line[k] = _interpolate_cell(flat, image.shape, offsets[k], u[k], v[k], w[k])
+                line[k] = interpolate_cell(flat, image.shape, offsets[k], u[k], v[k], w[k])
     return result
 
 

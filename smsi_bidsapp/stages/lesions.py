@@ -26,7 +26,8 @@ from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.qc.lesions import LesionReferenceRecord
 from smsi_bidsapp.registration.brain_size import brain_scale
-from smsi_bidsapp.registration.nonlinear import Volume, mirror_matrix
+from smsi_bidsapp.registration.mirror import mirror_matrix
+from smsi_bidsapp.registration.volume import Volume
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject.lesions import lesions_section
 from smsi_bidsapp.reports.subject.regions import ABSENCE_TEXT, absence_table
