@@ -53,6 +53,8 @@ peers: .peers/installed
 	.peers/pyhysco/bin/pip install --quiet torch==2.13.0 PyHySCO==0.0.4
 	$(PYTHON) -m venv .peers/qtiplus
 	.peers/qtiplus/bin/pip install --quiet dipy cvxpy
+	$(PYTHON) -m venv .peers/ants
+	.peers/ants/bin/pip install --quiet antspyx==0.6.3
 	touch $@
 
 validation: $(READY) peers

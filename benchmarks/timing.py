@@ -56,11 +56,17 @@ def scratch():
         yield Path(folder)
 
 
-def run_peer(name, folder, data, acquisition, mask=None, *arguments, affine=None):
-    """Run benchmarks/peers/run_<name>.py in the peer's own environment; return its timings."""
+def peer_script(name):
+    """The command that runs benchmarks/peers/run_<name>.py in the peer's own environment."""
     python = PEERS / name.partition("_")[0] / "bin" / "python"
     if not python.exists():
         raise SystemExit(f"{python} is missing; run `make peers`")
+    return python, Path(__file__).parent / "peers" / f"run_{name}.py"
+
+
+def run_peer(name, folder, data, acquisition, mask=None, *arguments, affine=None):
+    """Run a peer on a diffusion scan, and return its timings."""
+    command = peer_script(name)
     write_scan(folder, data, acquisition, mask, affine)
-    timed_command(python, Path(__file__).parent / "peers" / f"run_{name}.py", folder, *arguments)
+    timed_command(*command, folder, *arguments)
     return json.loads((folder / "seconds.json").read_text())

@@ -111,10 +111,8 @@ def cord_histology():
                 values = result_map(folder, "cat", model, name).squeeze()
                 valid = mask & np.isfinite(values)
                 correlation = np.corrcoef(values[valid], axons[valid])[0, 1]
-                rows.append(
-                    [f"`{model}` `{name}`", np.median(values[valid]), correlation, valid.sum()]
-                )
-    return table(["Map", "Median", "r with the axon fraction", "Voxels"], rows)
+                rows.append([f"`{model}` `{name}`", np.median(values[valid]), correlation])
+    return table(["Map", "Median", "r with the axon fraction"], rows)
 
 
 CASES = [smsi_hard_tissue, outside_the_prior, fixed_tissue_scales, cord_histology]

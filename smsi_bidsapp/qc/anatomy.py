@@ -4,11 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from smsi_bidsapp.qc.findings import Finding, warning
+from smsi_bidsapp.qc.findings import Finding, limit, warning
 from smsi_bidsapp.qc.records import Measures, Record
+from smsi_bidsapp.registration.affine import FARTHEST_TILT
 
-# By the template's contrast. Unlike contrasts correlate less even when they are well aligned.
-_LEAST_CORRELATION = {"fa": 0.6, "t2": 0.4, "wm": 0.45}
+# By the template's contrast. Unlike contrasts correlate less even when they are well aligned. Three
+# real heads reach 0.76 or more with FA and 0.67 with white matter, and at most 0.60 and 0.52 if
+# they are held a quarter turn from the right pose.
+_LEAST_CORRELATION = {"fa": 0.65, "t2": 0.4, "wm": 0.55}
 # A profile is a median over streamlines, and with fewer than these it changes with the seed.
 _FEW_STREAMLINES = 30
 # Midway between real images of one person and of two; see the placement benchmark.
@@ -47,22 +50,31 @@ class AnatomyRecord(Record):
 class RegistrationRecord(Record):
     """`correlation` is that of the scan with the registered template, within the brain.
 
-    `why_repeated` says why a preprocessing pipeline's transforms could not be used, if so.
+    `why_repeated` says why a preprocessing pipeline's transforms could not be used, if so. `turn`
+    is the angle in degrees between the head's pose in the scan's header and the template's.
     """
 
     space: str
     contrast: str
     correlation: float
     why_repeated: str = ""
+    turn: float = 0.0
 
     def findings(self) -> Iterator[Finding]:
         if self.why_repeated:
             yield warning(f"The scan was registered anew, because {self.why_repeated}")
-        if self.correlation < (limit := _LEAST_CORRELATION[self.contrast]):
+        if self.correlation < (usual := _LEAST_CORRELATION[self.contrast]):
             yield warning(
                 f"Registration to {self.space} is poor (correlation {self.correlation:.2f}, where "
-                f"above {limit} is usual).",
+                f"above {usual} is usual).",
                 "Check the outlines before using its regions.",
+                evidence="regions",
+            )
+        elif self.turn > FARTHEST_TILT:
+            yield limit(
+                f"The brain is turned by {self.turn:.0f}° against {self.space}, as an animal's is "
+                "in the sphinx position. Registration found that pose, so the regions are in "
+                "place. Directions and colours still follow the scan's header.",
                 evidence="regions",
             )
 

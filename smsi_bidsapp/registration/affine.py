@@ -43,9 +43,12 @@ _TILTS = Rotation.from_euler("xz", [(0, 0), (-25, 0), (25, 0), (0, -25), (0, 25)
 _QUARTER_TURNS = Rotation.create_group("O")
 # In degrees. A pose that turns the head further than this contradicts the headers.
 FARTHEST_TILT = 50.0
-# Such a pose must raise the correlation by this much. A slab or a blurred brain is nearly
-# symmetric, and could otherwise be turned upside down by chance.
+# Such a pose must raise the correlation by this much. A blurred brain is nearly symmetric, and
+# could otherwise be turned round by chance.
 _TURN_PENALTY = 0.03
+# A brain that is thinner than this share of the template, for its length, is a slab. A slab shows
+# too little to overrule the headers.
+_THINNEST_WHOLE = 0.5
 # The loss of explained variance that a squared strain of 1 counts as. A stretch of 10% then costs
 # 0.2%. It holds the scale across a slab, which the images do not fix.
 _STRAIN_COST = 0.2
@@ -105,7 +108,7 @@ def turn_of(matrix: Array) -> float:
 
 
 def _best(poses: list[_Pose], count: int) -> list[_Pose]:
-    """The `count` best poses. If several are kept, the best that suits the headers is among them."""
+    """The `count` best poses. Of several, one is always the best that suits the headers."""
     scored = [(pose, turn_of(pose.matrix) > FARTHEST_TILT) for pose in poses]
     scored.sort(key=lambda entry: _TURN_PENALTY * entry[1] - entry[0].correlation)
     near = [pose for pose, is_turned in scored if not is_turned]
@@ -116,10 +119,14 @@ def _best(poses: list[_Pose], count: int) -> list[_Pose]:
 def _starts(scan: Volume, template: Volume, freedom: int) -> list[Array]:
     """Poses (4, 4) that match the centres of the brains and, unless rigid, their lengths."""
     scan_points, template_points = scan.points, template.points
-    lengths = [np.linalg.eigvalsh(np.cov(p.T))[-1] for p in (scan_points, template_points)]
-    scale = 1 if freedom == 6 else np.sqrt(lengths[1] / lengths[0])
-    starts = np.tile(np.eye(4), (len(_TILTS) + len(_QUARTER_TURNS), 1, 1))
-    starts[:, :3, :3] = scale * Rotation.concatenate([_TILTS, _QUARTER_TURNS]).as_matrix()
+    scan_axes, template_axes = (
+        np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(p.T)))) for p in (scan_points, template_points)
+    )
+    thickness, _, length = scan_axes / template_axes
+    is_slab = thickness < _THINNEST_WHOLE * length
+    turns = _TILTS if is_slab else Rotation.concatenate([_TILTS, _QUARTER_TURNS])
+    starts = np.tile(np.eye(4), (len(turns), 1, 1))
+    starts[:, :3, :3] = turns.as_matrix() / (1 if freedom == 6 else length)
     starts[:, :3, 3] = template_points.mean(axis=0) - starts[:, :3, :3] @ scan_points.mean(axis=0)
     return list(starts)
 

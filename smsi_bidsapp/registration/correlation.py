@@ -1,4 +1,4 @@
-"""The local cross-correlation of two images, and its gradient with respect to a displacement.
+"""The local cross-correlation of two images, and the force that raises it.
 
 In the window around each voxel, with the covariance A and the variances B and C of the fixed image
 I and the moving image J,
@@ -7,6 +7,8 @@ I and the moving image J,
 
 This is the measure of Avants et al. (2008), but with the sign kept, so that an edge is not drawn to
 its own negative. Each voxel enters its windows with a weight w, which is 0 where it must not count.
+
+The force treats both images alike. One from the moving image alone gives a rougher warp.
 """
 
 import numpy as np
@@ -19,7 +21,7 @@ from smsi_bidsapp.registration.filters import Planes, box_taps
 _WINDOW = box_taps(2)
 # This is added to the variances, as a fraction of the whole brain's. Without it, the noise in
 # uniform tissue would pull as hard as an edge.
-_LEAST_VARIANCE = np.float32(0.01)
+_LEAST_VARIANCE = np.float32(0.03)
 # A variance below this is float32's rounding error.
 _ROUNDING = np.float32(1e-5)
 # Keeps the means finite in a window that has no weight.
@@ -34,8 +36,8 @@ class LocalCorrelation:
         products = np.stack([weights, weights * fixed, weights * fixed**2])
         self._fixed_sums = planes.filter(products, _WINDOW, np.empty_like(products))
 
-    def add_gradient(self, moving: Array, gradient: Array, scratch: Array) -> None:
-        """Add the gradient of Σ CC to `gradient` (3, x, y, z), for the warped image `moving`.
+    def add_force(self, moving: Array, force: Array, scratch: Array) -> None:
+        """Add to `force` (3, x, y, z) the displacement of the image `moving` that raises CC.
 
         `scratch` (2, 3, x, y, z) is overwritten.
         """
@@ -43,7 +45,7 @@ class LocalCorrelation:
         images, count = (self._fixed, moving, self._weights), len(moving)
         planes.run(_moving_products, count, *images, terms)
         planes.filter(terms, _WINDOW, sums)
-        planes.run(_add_force, count, *images, self._fixed_sums, sums, _LEAST_VARIANCE, gradient)
+        planes.run(_add_force, count, *images, self._fixed_sums, sums, _LEAST_VARIANCE, force)
 
 
 @kernel

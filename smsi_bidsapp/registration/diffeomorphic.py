@@ -3,7 +3,7 @@
 The warp φ is built from coarse to fine, by composing many small and smooth steps s (Christensen et
 al. 1996; Vercauteren et al. 2009): φ ← φ ∘ (x + s). Each step is invertible, and so φ is.
 
-A step is a fixed multiple of the smoothed gradient, with momentum. It shrinks as the images come
+A step is a fixed multiple of the smoothed force, with momentum. It shrinks as the images come
 into line, so a tiny change in the images makes a tiny change in the warp. Steps of a fixed length,
 which are more usual, never settle, and amplify rounding errors to a fraction of a voxel.
 """
@@ -20,8 +20,13 @@ from smsi_bidsapp.registration.filters import Planes, gaussian_taps
 from smsi_bidsapp.registration.sampling import resample
 
 # Iterations from coarse to fine. Each level halves the voxels' size and costs eight times the last.
-_ITERATIONS = (20, 30, 30)
-# The step over the gradient, in voxels². At twice this, the steps begin to oscillate.
+_ITERATIONS = (20, 25, 30)
+# The two Gaussians were chosen on known warps and on three real heads. A narrower one for the steps
+# makes heads look more alike, by fitting their noise, and recovers a known warp less well.
+_STEP_SMOOTHING = gaussian_taps(2.4)
+# This one smooths the whole warp after each step, which keeps it far from folding.
+_WARP_SMOOTHING = gaussian_taps(0.6)
+# The step over the force, in voxels². A higher rate needs fewer iterations, and distorts more.
 _RATE = 1.5
 # The share of each step that is carried into the next. It speeds up slow, wide movements.
 _MOMENTUM = 0.6
@@ -29,13 +34,6 @@ _MOMENTUM = 0.6
 _LONGEST_STEP = 1.0
 # The SD in voxels that removes the detail that a grid of twice the voxel size cannot hold.
 _ANTIALIASING = gaussian_taps(0.9)
-
-
-class Stiffness(NamedTuple):
-    """The SDs, in voxels, of the Gaussians that smooth each `step` and the whole `warp`."""
-
-    step: float
-    warp: float
 
 
 class Deformation(NamedTuple):
@@ -48,9 +46,7 @@ class Deformation(NamedTuple):
     to_fixed: Array
 
 
-def deform(
-    fixed: Array, moving: Array, weights: Array, stiffness: Stiffness, threads: int = 1
-) -> Deformation:
+def deform(fixed: Array, moving: Array, weights: Array, threads: int = 1) -> Deformation:
     """Find the warp that best maps the channels `moving` onto `fixed`, both (channels, x, y, z).
 
     Each channel should have a variance of about 1 in the brain. `weights` (x, y, z) belongs to the
@@ -68,43 +64,40 @@ def deform(
             if field.shape[1:] != images.shape[1:]:
                 halving = np.diag([0.5, 0.5, 0.5, 1])
                 field = 2 * np.stack([resample(part, halving, images.shape[1:]) for part in field])
-            _refine(field, images, iterations, stiffness, planes)
+            _refine(field, images, iterations, planes)
         inverse = np.empty_like(field)
         planes.run(invert, field.shape[1], field, inverse)
     return Deformation(field, inverse)
 
 
-def _refine(
-    field: Array, images: Array, iterations: int, stiffness: Stiffness, planes: Planes
-) -> None:
+def _refine(field: Array, images: Array, iterations: int, planes: Planes) -> None:
     """Improve `field` in place. `images` holds the fixed channels, the moving ones, and weights."""
     channels, count = len(images) // 2, images.shape[1]
     fixed, moving = images[:channels], images[channels:-1]
     weights, warped = np.empty_like(images[-1:]), np.empty_like(moving)
     planes.run(warp, count, images[-1:], field, weights)
     measures = [LocalCorrelation(image, weights[0], planes) for image in fixed]
-    gradient, step, scratch = np.zeros_like(field), np.zeros_like(field), np.stack([field, field])
-    step_taps, warp_taps = map(gaussian_taps, stiffness)
+    force, step, scratch = np.zeros_like(field), np.zeros_like(field), np.stack([field, field])
     rate, momentum, longest = np.float32([_RATE / channels, _MOMENTUM, _LONGEST_STEP])
     for _ in range(iterations):
         planes.run(warp, count, moving, field, warped)
-        gradient.fill(0)
+        force.fill(0)
         for measure, image in zip(measures, warped, strict=True):
-            measure.add_gradient(image, gradient, scratch)
-        smooth, composed = planes.filter(gradient, step_taps, scratch[0]), scratch[1]
+            measure.add_force(image, force, scratch)
+        smooth, composed = planes.filter(force, _STEP_SMOOTHING, scratch[0]), scratch[1]
         planes.run(_next_step, count, smooth, step, rate, momentum, longest)
         planes.run(warp, count, field, step, composed)
         composed += step
-        planes.filter(composed, warp_taps, field)
+        planes.filter(composed, _WARP_SMOOTHING, field)
 
 
 @kernel
 def _next_step(
-    gradient: Array, step: Array, rate: float, momentum: float, longest: float, first: int, end: int
+    force: Array, step: Array, rate: float, momentum: float, longest: float, first: int, end: int
 ) -> None:
     """Update `step` in place. Its length approaches `longest` smoothly, and never reaches it."""
     for i in range(first, end):
-        gx, gy, gz = gradient[0, i].ravel(), gradient[1, i].ravel(), gradient[2, i].ravel()
+        gx, gy, gz = force[0, i].ravel(), force[1, i].ravel(), force[2, i].ravel()
         sx, sy, sz = step[0, i].ravel(), step[1, i].ravel(), step[2, i].ravel()
         for p in range(len(gx)):
             x = momentum * sx[p] + rate * gx[p]

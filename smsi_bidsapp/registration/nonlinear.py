@@ -10,7 +10,7 @@ import numpy as np
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.affine import register_linearly, require_brain
-from smsi_bidsapp.registration.diffeomorphic import Stiffness, deform
+from smsi_bidsapp.registration.diffeomorphic import deform
 from smsi_bidsapp.registration.fields import displacements_at
 from smsi_bidsapp.registration.filters import blurred
 from smsi_bidsapp.registration.mirror import filled
@@ -28,9 +28,9 @@ _OUTLINE_VOXELS = 100_000
 _MARGIN_VOXELS = 5
 # The coarsest level of the warp has a quarter of the voxels, and must still hold a window.
 _SHORTEST_SIDE = 24
-_SAME_CONTRAST = Stiffness(step=2.5, warp=0.5)
-# Images of unlike contrast differ even where they are aligned, so their warp is kept smoother.
-_UNLIKE_CONTRAST = Stiffness(step=2.5, warp=0.6)
+# The SD in voxels by which the template is blurred, as two trilinear interpolations blur the scan.
+# Without it, the warp widens the template's sharper tracts to fit.
+_INTERPOLATION_BLUR = np.full(3, 0.6)
 # Brighter values are clipped to this percentile, so that a few failed fits cannot dominate.
 _BRIGHTEST = 99.9
 
@@ -69,7 +69,6 @@ def register(
     scan: Volume,
     template: Volume,
     *,
-    same_contrast: bool = True,
     lesion: Array | None = None,
     channels: Sequence[tuple[Array, Array]] = (),
     start: Array | None = None,
@@ -77,10 +76,10 @@ def register(
 ) -> Registration:
     """Register a scan to a template.
 
-    Both images should be bright in the same places, as FA and a white-matter map are. If they are
-    not of the `same_contrast`, the warp is kept smoother. `channels` are further pairs of images,
-    such as MD, on the scan's grid and on the template's; they guide the warp too. `start` (4, 4) is
-    a known affine from the template's world to the scan's, which spares the search for the pose.
+    Both images should be bright in the same places, as FA and a white-matter map are. `channels`
+    are further pairs of images, such as MD, on the scan's grid and on the template's; they guide
+    the warp too. `start` (4, 4) is a known affine from the template's world to the scan's, which
+    spares the search for the pose.
 
     The scan's values in the mask `lesion` (x, y, z) have no effect on the result. They are replaced
     by their mirror image where that is healthy, and are left out of the cost elsewhere.
@@ -96,12 +95,11 @@ def register(
     templates = [Volume(_on_grid(v.values, v.affine, grid, shape), grid, brain) for v in templates]
     scans, templates = [*map(_normalised, scans)], [*map(_normalised, templates)]
     matrix = register_linearly(scans[0], templates[0], lesion=ignored, start=start)
-    fixed = np.stack([image.values for image in templates])
+    fixed = np.stack([blurred(image.values, _INTERPOLATION_BLUR) for image in templates])
     moving = np.stack([_on_grid(v.values, v.affine, matrix @ grid, shape, "edge") for v in scans])
     # What the scan's field of view cut off has no weight, so it is not pulled in from elsewhere.
     weights = _on_grid(~ignored, scans[0].affine, matrix @ grid, shape)
-    stiffness = _SAME_CONTRAST if same_contrast else _UNLIKE_CONTRAST
-    fields = deform(fixed, moving, weights, stiffness, threads)
+    fields = deform(fixed, moving, weights, threads)
     to_scan, to_template = (np.ascontiguousarray(np.moveaxis(field, 0, -1)) for field in fields)
     return Registration(matrix, grid, to_scan, to_template)
 

@@ -13,6 +13,7 @@ from smsi_bidsapp.io.formats.transforms import field_name, read_composite, write
 from smsi_bidsapp.io.inputs.atlas_types import Template
 from smsi_bidsapp.io.inputs.datasets import find_composites
 from smsi_bidsapp.qc.anatomy import RegistrationRecord
+from smsi_bidsapp.registration.affine import turn_of
 from smsi_bidsapp.registration.nonlinear import Volume, register
 from smsi_bidsapp.reports.subject.registration import registration_section
 from smsi_bidsapp.stages.base import Stage, StageOutcome, StageSituation
@@ -51,6 +52,7 @@ class Registration(Stage):
 
     name = "register"
     reads_maps = False
+    uses_threads = True
 
     template: Template
     composites: tuple[Path, ...]
@@ -74,7 +76,7 @@ class Registration(Stage):
         return lesion_needs(self.has_lesion)
 
     def cost(self, size: Size) -> Cost:
-        return Cost(15, 0.75 + field_gb(self.template) + 30 * size.map_gb)
+        return Cost(3, 0.75 + field_gb(self.template) + 30 * size.map_gb)
 
     def apply(self, scan: FittedScan, workspace: Workspace) -> StageOutcome:
         series, template, lesion = scan.series, self.template, lesion_of(scan)
@@ -85,9 +87,10 @@ class Registration(Stage):
             mappings, why_repeated = [read_composite(path) for path in self.composites], ""
         except DataError as error:
             mappings, why_repeated = [], str(error)
+        turn = 0.0
         if not (is_reused := bool(mappings)):
-            found = register(brain, target, same_contrast=template.contrast == "fa", lesion=lesion)
-            mappings = [found.to_scan, found.to_template]
+            found = register(brain, target, lesion=lesion, threads=workspace.threads)
+            mappings, turn = [found.to_scan, found.to_template], turn_of(found.matrix)
         to_scan, to_template = mappings
 
         files = Transforms(
@@ -99,7 +102,9 @@ class Registration(Stage):
         pairs = np.array([brain.values[brain.mask], target.at(to_template(brain.points))])
         pairs = pairs[:, ~lesion[brain.mask]] if lesion.any() else pairs
         correlation = float(np.corrcoef(pairs)[0, 1]) if pairs.std(axis=1).all() else 0.0
-        record = RegistrationRecord(template.space, template.contrast, correlation, why_repeated)
+        record = RegistrationRecord(
+            template.space, template.contrast, correlation, why_repeated, turn
+        )
         section = registration_section(record, template, is_reused=is_reused)
         if lesion.any() and not is_reused:
             section.methods.append(

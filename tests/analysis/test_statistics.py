@@ -60,5 +60,5 @@ def test_regions_shrink_by_one_millimetre_voxel():
 
 
 def test_a_known_warp_is_recovered(real_data, rng):
-    dice, round_trip, _ = dice_after_registration("FA-2mm", rng)
+    dice, round_trip = dice_after_registration("FA-2mm", rng)
     assert np.median(dice) >= 0.85 and round_trip < 0.3

@@ -33,8 +33,8 @@ def registration_section(
         section.methods.append("The preprocessing pipeline's transforms to the template were used.")
         return section
     section.methods.append(
-        f"The scan was registered to the {template.space} template, affinely and then by SyN "
-        "[@avants2008] in DIPY [@garyfallidis2014]."
+        f"The scan was registered to the {template.space} template, affinely and then by a "
+        "diffeomorphic warp that maximised the local cross-correlation [@avants2008]."
     )
     if template.is_templateflows:
         section.methods.append("Templates came from TemplateFlow [@ciric2022].")
