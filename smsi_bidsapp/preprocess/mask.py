@@ -17,6 +17,7 @@ from scipy import ndimage
 from smsi_bidsapp.core.acquisition import Acquisition
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.registration.filters import blurred
 from smsi_bidsapp.registration.sampling import mean_volume
 
 # Radius of the opening that cuts bridges to the scalp, as a fraction of the brain's radius. A
@@ -124,21 +125,15 @@ def mean_images(data: Array, acquisition: Acquisition) -> tuple[Array, Array]:
 def _local_mean(image: Array, region: Array, widths: Array) -> Array:
     """Compute a smooth local mean of `image` within `region`, weighted by the intensity.
 
-    The weighting lets bright voxels dominate. `widths` (3,) are the Gaussian's SDs in voxels. For
-    speed, the mean is computed on a coarse grid and interpolated.
+    The weighting lets bright voxels dominate. `widths` (3,) are the Gaussian's SDs in voxels.
     """
-    strides = np.maximum(widths / 1.5, 1).astype(int)
-    coarse = tuple(slice(None, None, stride) for stride in strides)
-    weights = (image * region)[coarse].astype(float)
-    total, weight = (
-        ndimage.gaussian_filter(x, widths / strides) for x in (weights * image[coarse], weights)
-    )
+    # Relative intensities keep the squares within float32's range.
+    relative = image / (mean := image[region].mean())
+    weights = relative * region
+    total, weight = blurred(weights * relative, widths), blurred(weights, widths)
     # Far from the region, the result tends to the region's overall mean.
     prior_weight = 1e-3 * weight.max() + 1e-30
-    local_mean = (total + prior_weight * image[region].mean()) / (weight + prior_weight)
-    return ndimage.affine_transform(
-        local_mean, 1 / strides, 0, image.shape, order=1, mode="nearest"
-    )
+    return np.asarray(mean * (total + prior_weight) / (weight + prior_weight))
 
 
 def _contrast_volumes(acquisition: Acquisition) -> Array:

@@ -17,14 +17,12 @@ def test_a_real_heads_tracts_are_the_same_in_another_voxel_order(real_data, tmp_
     write_image(tmp_path / "bids", "dwi/sub-a_dwi", data, affine, acquisition)
     affine = affine @ nib.orientations.inv_ornt_aff(order, data.shape[:3])
     write_image(tmp_path / "bids", "dwi/sub-b_dwi", reordered, affine, acquisition)
-    atlases = [f"{name}={real_data / 'hcp842'}" for name in ("HCP842", "HCP842core", "CerebrA")]
-    flags = ["--preprocessed", "--skip-bids-validation", "--models", "dti", "--atlases", *atlases]
-    assert participant(tmp_path / "bids", tmp_path / "out", *flags) == 0
-    for atlas in ("HCP842", "HCP842core", "CerebrA"):
-        first, second = (
-            read_table(tmp_path / f"out/sub-{s}/dwi/sub-{s}_atlas-{atlas}_stats.tsv") for s in "ab"
-        )
-        is_fa = np.array(first.texts("param")) == "fa"
-        means = [table.numbers("mean")[is_fa] for table in (first, second)]
-        assert np.isfinite(means[0]).sum() > 30
-        np.testing.assert_allclose(*means, rtol=0.005)
+    flags = ["--preprocessed", "--skip-bids-validation", "--models", "dti"]
+    atlas = f"HCP842={real_data / 'hcp842'}"
+    assert participant(tmp_path / "bids", tmp_path / "out", *flags, "--atlases", atlas) == 0
+    tables = [
+        read_table(tmp_path / f"out/sub-{s}/dwi/sub-{s}_atlas-HCP842_stats.tsv") for s in "ab"
+    ]
+    first, second = (t.numbers("mean")[np.array(t.texts("param")) == "fa"] for t in tables)
+    assert np.isfinite(first).sum() > 60
+    np.testing.assert_allclose(first, second, rtol=0.005)

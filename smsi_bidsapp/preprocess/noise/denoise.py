@@ -134,8 +134,14 @@ def mppca_interleaved(
 
 
 def _patch_starts(length: int, size: int) -> list[int]:
-    """List the first indices of patches that cover an axis and overlap by about half."""
-    return sorted({*range(0, length - size, (size + 1) // 2), length - size})
+    """List the first indices of patches that cover an axis and overlap by about half.
+
+    They lie symmetrically about the middle, so it does not matter which way a file stores the axis.
+    """
+    last = length - size
+    gaps = max(-(-last // ((size + 1) // 2)), 1)
+    lower = {index * last // gaps for index in range(gaps // 2 + 1)}
+    return sorted(lower | {last - start for start in lower})
 
 
 def _add_layer(
