@@ -70,7 +70,7 @@ def to_nominal_table(
     if not (s0 > 0).any():
         return
     with single_blas_thread():
-        rate = _SignalRate(acquisition, _diffusivity_scale(signal[s0 > 0], acquisition))
+        rate = _SignalRate(acquisition, _diffusivity_scale(signal[s0[:, 0] > 0], acquisition))
 
     def correct(span: slice) -> None:
         chunk, generators = (
