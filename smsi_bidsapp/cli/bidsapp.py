@@ -1,13 +1,12 @@
 """The `smsi-bidsapp` command."""
 
 import argparse
-import logging
 import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from smsi_bidsapp.cli.console import absolute, guarded, log, prepare_process
+from smsi_bidsapp.cli.console import absolute, guarded, log, prepare_process, set_nipype_logging
 from smsi_bidsapp.cli.parser import STEP_FLAGS, build_parser
 from smsi_bidsapp.core.errors import NothingMatchedError, SmsiError, UsageError
 from smsi_bidsapp.group.flags import GROUP_FLAGS
@@ -111,9 +110,7 @@ def _run(arguments: argparse.Namespace) -> int:
         return _dry_run(plan, settings.processors)
     from smsi_bidsapp.pipeline.run import run_participants
 
-    for name in ("", ".workflow", ".interface", ".utils"):
-        level = logging.INFO if arguments.verbose > 1 else logging.CRITICAL
-        logging.getLogger(f"nipype{name}").setLevel(level)
+    set_nipype_logging(arguments.verbose)
     failures = run_participants(plan, settings)
     done = [subject.label for subject in plan.subjects if subject.label not in failures]
     if done and not (failures and settings.stop_on_first_crash):

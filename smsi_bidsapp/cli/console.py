@@ -71,6 +71,13 @@ def gigabytes(text: str) -> float:
     return float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 2)
 
 
+def set_nipype_logging(verbose: int) -> None:
+    """Call it once Nipype is imported, because the import sets levels of its own."""
+    level = logging.INFO if verbose > 1 else logging.CRITICAL
+    for name in ("", ".workflow", ".interface", ".utils"):
+        logging.getLogger(f"nipype{name}").setLevel(level)
+
+
 def add_flag(parser: argparse._ActionsContainer, flag: Flag) -> None:
     if flag.takes == "nothing":
         parser.add_argument(f"--{flag.name}", action="store_true", help=flag.help)

@@ -10,6 +10,7 @@ from smsi_bidsapp.core.options import Flag
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.group.design import Column
 from smsi_bidsapp.group.family import require_known_maps
+from smsi_bidsapp.group.jobs import RunJobs
 from smsi_bidsapp.group.questions import MEASURES, Questions
 from smsi_bidsapp.group.study import LeftOut, Study
 from smsi_bidsapp.io.derivatives.cohort import Measure
@@ -33,13 +34,15 @@ class Analysis(ABC):
     flag is refused unless an analysis that lists it was asked for. `needs` is a class of analyses
     of which one must be asked for as well.
 
-    A dry run calls every method but `corrected` and `run`, so only `run` may write a file.
+    A dry run calls every method but `prepare`, `corrected` and `run`, and must write no file.
+    An analysis that has work for the scheduler sets `has_jobs`, and does that work in `prepare`.
     """
 
     name: ClassVar[str]
     switch: ClassVar[Flag | None] = None
     options: ClassVar[tuple[Flag, ...]] = ()
     needs: ClassVar["type[Analysis] | None"] = None
+    has_jobs: ClassVar[bool] = False
 
     @classmethod
     def flags(cls) -> tuple[Flag, ...]:
@@ -86,6 +89,10 @@ class Analysis(ABC):
     def describe(self) -> list[str]:
         """Lines for the console that say what will be done."""
         return []
+
+    def prepare(self, run_jobs: RunJobs) -> None:
+        """Run its jobs, before any analysis is run. Their files last only during this call."""
+        return
 
     def corrected(self, values: Array) -> Array:
         """Correct the regional means (scans, measures) that become the plan's `values`."""

@@ -80,9 +80,11 @@ class Destination:
         return NarrowerRun(self.shown, dropped, len(earlier))
 
     def earlier_results(self, written: Collection[Path]) -> EarlierResults:
-        """The results in the folder that this run did not write. Named folders are not its own."""
-        maps = (path for name in _RESERVED for path in self.folder.glob(f"{name}/*.nii.gz"))
-        present = {*self.folder.glob("*.tsv"), *maps}
+        """The results in the folder that this run did not write.
+
+        Named folders are not its own, and all analyses share the study's template.
+        """
+        present = {*self.folder.glob("*.tsv"), *self.folder.glob("voxelwise/*.nii.gz")}
         return EarlierResults(self._names(present - set(written)), self.shown)
 
     def record_run(self, written: Collection[Path], earlier: EarlierResults) -> None:

@@ -1,7 +1,7 @@
 """What the user asks of the group level, and the flags that several analyses share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,27 @@ COVARIATES = Flag(
     "COLUMN",
     "list",
 )
+# The study's template is built for this flag too.
+SKELETON = Flag(
+    "skeleton",
+    "project the maps on the skeleton of the study's mean FA, as TBSS does; implies "
+    "--study-template",
+    takes="nothing",
+)
+
+
+@dataclass(frozen=True)
+class AtlasChoice:
+    """What the command says about atlases, in flags that the participant level has too.
+
+    `words` are those of --atlases. `threshold` is the option of that name for regions.
+    """
+
+    words: tuple[str, ...] = ()
+    templates: tuple[str, ...] = ()
+    output_spaces: tuple[str, ...] = ()
+    derivatives: Mapping[str, Path] = field(default_factory=dict)
+    threshold: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -60,6 +81,7 @@ class Questions:
     values: Mapping[str, Any]
     seed: int = 0
     threads: int = 1
+    atlases: AtlasChoice = field(default_factory=AtlasChoice)
 
     def __getitem__(self, flag: Flag) -> Any:
         """A flag that was not given is an empty list if it takes a list, and else None or False."""

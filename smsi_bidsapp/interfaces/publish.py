@@ -15,13 +15,14 @@ from smsi_bidsapp.core.runtime.parallel import for_each
 from smsi_bidsapp.interfaces.base import NodeResult
 from smsi_bidsapp.io.derivatives.manifest import manifest_after, mark_replaced, origin_of
 from smsi_bidsapp.io.derivatives.output_dataset import atlas_description_name
+from smsi_bidsapp.io.derivatives.study_space import has_outdated_placement
 from smsi_bidsapp.io.formats.atomic import copy_file
 from smsi_bidsapp.io.formats.names import folder_of
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.qc.judgement import Observation, judge
 from smsi_bidsapp.qc.records import Record
-from smsi_bidsapp.qc.runs import EarlierResults
+from smsi_bidsapp.qc.runs import EarlierResults, OutdatedStudyMaps
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject.page import write_subject_report
 from smsi_bidsapp.reports.subject.stored import ScanReport, write_report
@@ -75,8 +76,9 @@ class Publish(SimpleInterface):
         manifest.save(output, source)
         kept = set(manifest.current) - {file.name for file in files}
         earlier = EarlierResults(source, tuple(manifest.superseded), tuple(sorted(kept)))
+        in_template = OutdatedStudyMaps(has_outdated_placement(output, source))
         judgement = judge([
-            *(Observation(record) for record in (*self.inputs.planned, earlier)),
+            *(Observation(record) for record in (*self.inputs.planned, earlier, in_template)),
             *(observation for result in results for observation in result.observations),
         ])  # fmt: skip
         measures = dict.fromkeys(_ALWAYS_IN_QC) | judgement.measures

@@ -1,31 +1,28 @@
 """Running the participant level."""
 
-import fcntl
-import gc
 import logging
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from smsi_bidsapp.core.errors import CannotWriteError, SmsiError
+from smsi_bidsapp.core.errors import SmsiError
 from smsi_bidsapp.core.runtime.compiled import cache_as_last_resort, warm_up
 from smsi_bidsapp.io.derivatives.output_dataset import start_dataset
-from smsi_bidsapp.io.formats.atomic import require_writable, write_error
+from smsi_bidsapp.io.formats.atomic import require_writable
 from smsi_bidsapp.io.formats.names import split_name
 from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.describe import subject_lines
+from smsi_bidsapp.pipeline.execution import execute, reserved
 from smsi_bidsapp.pipeline.nodes import COLLECTOR, safe_name
 from smsi_bidsapp.pipeline.participant import init_subject_wf
 from smsi_bidsapp.pipeline.plan import Plan, SubjectPlan
 from smsi_bidsapp.pipeline.preprocessing import part_wf_names
-from smsi_bidsapp.pipeline.progress import Progress, error_of, is_step, traceback_of
-from smsi_bidsapp.pipeline.scheduler import ForkingPlugin, read_plugin
+from smsi_bidsapp.pipeline.progress import Progress, error_of, traceback_of
+from smsi_bidsapp.pipeline.scheduler import read_plugin
 from smsi_bidsapp.pipeline.settings import Settings
-from smsi_bidsapp.reports.bars import Bars
 from smsi_bidsapp.reports.run_methods import write_run_methods
 from smsi_bidsapp.reports.subject.page import write_subject_report
 from smsi_bidsapp.reports.subject.stored import read_report, reported_sources, write_failure
@@ -85,46 +82,18 @@ def _run_graph(
     """`seconds` is the CPU time that these subjects and all later ones are expected to take."""
     workflow = Workflow("smsi", base_dir=str(settings.work_dir))
     workflow.add_nodes([init_subject_wf(subject, settings) for subject in subjects])
-    workflow.config["execution"] = {
-        "crashdump_dir": str(settings.work_dir),
-        "crashfile_format": "txt",
-        "create_report": False,
-        "remove_unnecessary_outputs": False,
-        "stop_on_first_crash": settings.stop_on_first_crash,
-        "poll_sleep_duration": 1 if plugin and "Proc" not in plugin[0] else 0.03,
-    }
-    if settings.write_graph:
-        target = settings.work_dir / f"graph_{safe_name(subjects[0].label)}.dot"
-        workflow.write_graph(str(target), graph2use="colored", format="dot")
-        log.info("The graph is in %s", target)
-    bars, steps = Bars(), sum(map(is_step, workflow.list_node_names()))
-    progress = Progress(steps, seconds, settings.processors, bars)
-    name, arguments = plugin or ("MultiProc", {})
-    limits = {"n_procs": settings.processors, "memory_gb": settings.memory_gb}
     by_name = {safe_name(f"sub-{subject.label}"): subject for subject in subjects}
 
-    def follow(node: Any, status: str) -> None:
-        progress(node, status)
-        if status == "end" and node.name.startswith("report_"):
+    def finish_subject(node: Any) -> None:
+        if node.name.startswith("report_"):
             subject = by_name[node.fullname.split(".")[1]]
             _tell_verdicts(subject, settings.output_dir)
             if settings.remove_work:
                 _remove_work(subject, Path(node.output_dir()))
 
-    arguments = limits | arguments | {"status_callback": follow}
-    # Nipype's own plugins collect garbage before every job, and need not walk our imports.
-    gc.freeze()
-    with _reserved(subjects, settings.work_dir), bars:
-        try:
-            runner = ForkingPlugin(arguments, progress.show) if name == "MultiProc" else name
-            workflow.run(runner, arguments)
-        except Exception as error:
-            if isinstance(error, OSError) and not progress.failed:
-                raise write_error(settings.work_dir, error) from None
-            if not progress.failed:
-                raise
-        finally:
-            gc.unfreeze()
+    sources = [plan.scan.source for subject in subjects for plan in subject.scans]
+    with reserved({source: source for source in sources}, settings.work_dir):
+        progress = execute(workflow, subjects[0].label, settings, plugin, seconds, finish_subject)
     outcomes = {subject.label: _outcome(subject, progress, settings) for subject in subjects}
     return {label: error for label, error in outcomes.items() if error}
 
@@ -195,22 +164,3 @@ def _record_failure(settings: Settings, label: str, sources: list[str], error: S
         for source in sources:
             write_failure(settings.output_dir, source, str(error))
         write_subject_report(settings.output_dir, label, settings.bids_dir)
-
-
-@contextmanager
-def _reserved(subjects: list[SubjectPlan], work_dir: Path) -> Iterator[None]:
-    """Two runs on one scan in one work folder would delete each other's files."""
-    require_writable(work_dir / "locks")
-    with ExitStack() as stack:
-        for source in (plan.scan.source for subject in subjects for plan in subject.scans):
-            lock = stack.enter_context((work_dir / "locks" / safe_name(source)).open("w"))
-            try:
-                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise CannotWriteError(
-                    f"another run is working on {source} in {work_dir}. Wait for it, or choose "
-                    "another work folder with -w."
-                ) from None
-            except OSError:
-                log.debug("%s does not support locks", work_dir)
-        yield

@@ -64,6 +64,21 @@ class EarlierResults(Record):
             )
 
 
+@dataclass(frozen=True)
+class OutdatedStudyMaps(Record):
+    """Whether the scan's maps in the study's template came from maps that have since changed."""
+
+    are_outdated: bool
+
+    def findings(self) -> Iterator[Finding]:
+        if self.are_outdated:
+            yield limit(
+                "The scan's files in space-study are out of date: the maps that they came from "
+                "have changed.",
+                "The group level writes them anew when it is given --study-template.",
+            )
+
+
 def _kinds(names: Iterable[str]) -> str:
     """List the atlases, bundles and models that these files belong to."""
     kinds = set()

@@ -15,6 +15,7 @@ from smsi_bidsapp.group.analyses.profiles import Profiles
 from smsi_bidsapp.group.analyses.quality import Quality, Review
 from smsi_bidsapp.group.analyses.regression import Regression
 from smsi_bidsapp.group.analyses.reliability import Reliability
+from smsi_bidsapp.group.analyses.study_template import StudyTemplate
 from smsi_bidsapp.group.analyses.table_reading import TableReading
 from smsi_bidsapp.group.analyses.voxelwise import Voxelwise
 from smsi_bidsapp.group.base import Analysis
@@ -28,6 +29,7 @@ ANALYSES: tuple[type[Analysis], ...] = (
     Regression,
     Formula,
     Deviations,
+    StudyTemplate,
     Voxelwise,
     GrowthCurves,
     Reliability,

@@ -20,6 +20,8 @@ from smsi_bidsapp.io.formats.text import read_json
 _RESULT_ENTITIES = ("model", "param", "desc", "atlas", "bundle", "from", "to", "mode")
 _SPACE_ENTITIES = ("space", "cohort", "res")
 _ENDING = "_manifest.json"
+# The space of the study's own template.
+STUDY_SPACE = "study"
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,34 @@ def sources_of(output: Path, subject: str) -> list[str]:
 
 
 def results_of(output: Path, source: str) -> list[str]:
-    """The names of a scan's files, in any space. Its QC table and manifest are always current."""
+    """The names of the files that the participant level wrote for a scan, in any space.
+
+    Its QC table and manifest are always current, and are not among them.
+    """
+    of_group_level = {path.name for path in study_space_files(output, source)}
+    return [name for name in _files_of(output, source) if name not in of_group_level]
+
+
+def study_space_files(output: Path, source: str) -> list[Path]:
+    """A scan's maps and transforms in the study's own template, which the group level wrote.
+
+    The manifest lists none of them. Any that it lists lie in a user's template of the same name.
+    """
+    folder = output / folder_of(source)
+    if not any(folder.glob(f"*-{STUDY_SPACE}_*")):
+        return []
+    manifest = Manifest.load_if_sound(output, source)
+    listed = {*manifest.current, *manifest.superseded}
+    names = filter(is_in_study_space, _files_of(output, source))
+    return [folder / name for name in names if name not in listed]
+
+
+def is_in_study_space(name: str) -> bool:
+    entities = split_name(Path(name))[0]
+    return STUDY_SPACE in (entities.get(key) for key in ("space", "from", "to"))
+
+
+def _files_of(output: Path, source: str) -> list[str]:
     folder = output / folder_of(source)
     names = [path.name for path in folder.glob("sub-*") if path.is_file()]
     others = {name.removesuffix("_qc.tsv") for name in names if name.endswith("_qc.tsv")} - {source}

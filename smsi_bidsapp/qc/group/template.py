@@ -1,0 +1,123 @@
+"""How well the scans fit the study's template, and whom the template represents."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smsi_bidsapp.qc.findings import Finding, limit, some, warning
+from smsi_bidsapp.qc.records import Record
+
+# Below these correlations of FA, a registration has failed. They lie between those of real heads
+# and those of the same heads when they are misplaced; see the template benchmark.
+LEAST_CORRELATION = {"affine": 0.4, "nonlinear": 0.6}
+# A fit stands out if its 1 − r is this many times the study's median.
+_OUTLYING_MISFIT = 2.0
+# The median of fewer scans says little about the study.
+_FEWEST_FOR_OUTLIERS = 5
+
+
+def why_failed(correlation: float) -> str:
+    """Why a scan with this correlation with the template is not used. Empty if it is."""
+    if correlation >= (least := LEAST_CORRELATION["nonlinear"]):
+        return ""
+    return f"its FA correlates at {correlation:.2f} with the template's, and {least} is needed."
+
+
+class ScanFit(NamedTuple):
+    """`failure` says why the scan has no maps in the template. `is_averaged` if it is in the mean."""
+
+    source: str
+    correlation: float | None
+    failure: str
+    is_averaged: bool
+
+
+@dataclass(frozen=True)
+class TemplateFits(Record):
+    fits: tuple[ScanFit, ...]
+
+    @property
+    def outlying(self) -> list[str]:
+        """The scans that are used, and fit far worse than the rest."""
+        misfits = {f.source: 1 - (f.correlation or 0) for f in self.fits if not f.failure}
+        if len(misfits) < _FEWEST_FOR_OUTLIERS:
+            return []
+        most = _OUTLYING_MISFIT * np.median(list(misfits.values()))
+        return [source for source, misfit in misfits.items() if misfit > most]
+
+    def findings(self) -> Iterator[Finding]:
+        if failed := [fit for fit in self.fits if fit.failure]:
+            averaged = [fit.source for fit in failed if fit.is_averaged]
+            yield warning(
+                f"{some([fit.source for fit in failed])} could not be registered to the study's "
+                f"template ({failed[0].source}: {failed[0].failure.rstrip('.')}). Such a scan has "
+                "no maps in space-study, and is in no test there. "
+                + (
+                    f"The template itself includes {some(averaged)}."
+                    if averaged
+                    else "It is not part of the template."
+                ),
+                "Look at its FA and its brain mask. template_fit.tsv has each scan's reason. "
+                "--exclude leaves a scan out of everything.",
+            )
+        if outlying := self.outlying:
+            yield warning(
+                f"The fit of {some(outlying)} to the study's template is much worse than that of "
+                "the other scans. Misalignment can pass for a change in the maps.",
+                "Look at the outlines, and give --exclude if they miss the tracts.",
+            )
+
+
+@dataclass(frozen=True)
+class TemplateSample(Record):
+    """A kept template was built from `sampled` subjects, where a new one would have `possible`.
+
+    `unrepresented` names the groups of this run's models that have no subject in it.
+    """
+
+    sampled: int
+    possible: int
+    unrepresented: tuple[str, ...]
+
+    def findings(self) -> Iterator[Finding]:
+        advice = "--rebuild-template builds it from the present subjects."
+        if self.unrepresented:
+            yield warning(
+                f"The study's template was built earlier, from no subject with "
+                f"{some(self.unrepresented)}. Those subjects may fit it worse than the others, "
+                "which can pass for a difference between the groups.",
+                advice,
+            )
+        elif 2 * self.sampled < self.possible:
+            yield limit(
+                f"The study's template was built earlier, from {self.sampled} subjects. A new one "
+                f"would have {self.possible}, and would represent the study better.",
+                advice,
+            )
+
+
+@dataclass(frozen=True)
+class ReplacedTemplate(Record):
+    """The analyses in `folders` have maps in the space of a template that this run replaced."""
+
+    folders: tuple[str, ...]
+
+    def findings(self) -> Iterator[Finding]:
+        if self.folders:
+            yield warning(
+                f"The study's template was built anew. The space-study results in "
+                f"{some(self.folders)} belong to the old one, and do not lie on the new one.",
+                "Run those analyses again.",
+            )
+
+
+@dataclass(frozen=True)
+class UnlabelledTemplate(Record):
+    """`failure` names an atlas or its space, and says why it is not on the template."""
+
+    failure: str
+
+    def findings(self) -> Iterator[Finding]:
+        yield warning(f"The study's template has no regions from {self.failure}")
