@@ -103,7 +103,7 @@ def job_flags(arguments: argparse.Namespace) -> JobFlags:
     group_only = {flag.key for flag in GROUP_FLAGS}
     return JobFlags(
         participant=_as_flags(arguments, {"participant_label", "mem", "dry_run", *group_only}),
-        group=_as_flags(arguments, {"mem", "nprocs", "dry_run", "remove_work"}),
+        group=_as_flags(arguments, {"mem", "nprocs", "dry_run"}),
     )
 
 

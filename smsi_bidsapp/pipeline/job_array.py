@@ -9,6 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from smsi_bidsapp.core.errors import UsageError
+from smsi_bidsapp.group.analyses.study_template import STUDY_TEMPLATE
+from smsi_bidsapp.group.questions import SKELETON
+from smsi_bidsapp.group.template.building import expected_seconds
+from smsi_bidsapp.group.template.subjects import REGISTRATION
 from smsi_bidsapp.pipeline.costs import expected_use
 from smsi_bidsapp.pipeline.plan import SubjectPlan
 from smsi_bidsapp.steps.base import PROGRAM_GB
@@ -128,6 +132,12 @@ class JobArray:
             # Every subject's map is held at once, and a few dozen maps take a minute or two each.
             processors, megabytes = self.processors, 3072 + 2 * count
             minutes = _VOXELWISE_MINUTES + count // 2
+        if {f"--{STUDY_TEMPLATE.name}", f"--{SKELETON.name}"} & set(self.group_flags):
+            # Each processor registers one subject at a time.
+            processors = self.processors
+            megabytes += math.ceil(1024 * _MEMORY_MARGIN * REGISTRATION.memory_gb * processors)
+            seconds = expected_seconds([len(subject.scans) for subject in self.subjects])
+            minutes += math.ceil(_TIME_MARGIN * seconds / 60 / processors)
         if "mem-per-cpu" in given:
             # The cluster may allow no more for each processor, so the job takes more processors.
             processors = max(processors, math.ceil(megabytes / _megabytes(given, "mem-per-cpu")))

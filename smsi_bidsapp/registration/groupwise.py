@@ -225,8 +225,8 @@ def unbiased_mean(
 def mean_affine(matrices: Sequence[Array], centre: Array) -> Array:
     """Average affine transforms (4, 4) that start from one space, about its point `centre` (3,).
 
-    Each is a stretch followed by a rotation. The stretches get their log-Euclidean mean (Arsigny
-    et al. 2006), and so the result has the geometric mean of the brains' volumes.
+    Each is a stretch followed by a rotation. The stretches' matrix logarithms are averaged, and so
+    the result has the geometric mean of the brains' volumes.
     """
     turns, stretches = zip(*(linalg.polar(matrix[:3, :3]) for matrix in matrices), strict=True)
     values, vectors = np.linalg.eigh(stretches)

@@ -56,6 +56,13 @@ def building_jobs(subjects: Sequence[SubjectMean]) -> list[Job]:
     return jobs
 
 
+def expected_seconds(scan_counts: Sequence[int]) -> float:
+    """The CPU time of a new template and of the maps in it, from each subject's number of scans."""
+    building = (1 + NONLINEAR_ROUNDS) * min(len(scan_counts), MOST_SUBJECTS)
+    # A scan is registered once or twice, and writing a few dozen maps takes as long as once more.
+    return REGISTRATION.seconds * (building + 3 * sum(scan_counts))
+
+
 @dataclass(frozen=True)
 class FirstGuess(Job):
     """It chooses among the brains of middling size. Its result stores a `Mean` of no scans."""

@@ -26,7 +26,10 @@ def why_failed(correlation: float) -> str:
 
 
 class ScanFit(NamedTuple):
-    """`failure` says why the scan has no maps in the template. `is_averaged` if it is in the mean."""
+    """`failure` says why the scan has no maps in space-study, and is empty if it has.
+
+    `is_averaged` says that the scan is part of the template.
+    """
 
     source: str
     correlation: float | None
