@@ -34,10 +34,10 @@ def read_brain(output, source):
     return BrainFiles(source, *paths, None).read()
 
 
-def textured_brain(seed=0, shape=(24, 30, 20), voxel_mm=2.0):
-    """An ellipsoid whose FA and MD are smooth random patterns, in the middle of its grid."""
+def textured_brain(seed=0, width=1.3, shape=(24, 30, 20), voxel_mm=2.0):
+    """An ellipsoid whose FA and MD are random patterns, smoothed by an SD of `width` voxels."""
     mask = np.pad(ball(shape), 5)
-    first, second = smooth_noise(np.random.default_rng(seed), 2, mask.shape, 1.8)
+    first, second = smooth_noise(np.random.default_rng(seed), 2, mask.shape, width)
     fa, md = mask * (0.35 + 0.25 * np.tanh(first)), mask * (1 + 0.4 * np.tanh(second))
     affine = nib.affines.from_matvec(voxel_mm * np.eye(3), -voxel_mm * np.array(mask.shape) / 2)
     return Brain(fa, md, mask, np.zeros_like(mask), affine, voxel_mm)

@@ -259,21 +259,18 @@ def _mean_at(
     The mask is where half of the members have brain. The grid ends where all their fields of view
     do, so that a later registration can tell a cut from the brain's surface.
     """
-    fa, md, weight, brains, healthy, seen = np.zeros((6, *points.shape[:3]), np.float32)
-    count = 0
+    totals = np.zeros((5, *points.shape[:3]), np.float32)
+    has_healthy, count = np.zeros(points.shape[:3], bool), 0
     for brain, transform in members:
         in_scan = transform.to_scan(points)
         weights = brain.mask * np.where(brain.lesion, _LESION_WEIGHT, 1)
-        for total, image in (
-            (fa, weights * brain.fa),
-            (md, weights * brain.md),
-            (weight, weights),
-            (brains, brain.mask),
-            (healthy, brain.mask & ~brain.lesion),
-            (seen, np.ones(brain.mask.shape)),
-        ):
-            total += sample(image.astype(np.float32), brain.affine, in_scan, 1)
+        images = weights * brain.fa, weights * brain.md, weights, brain.mask, np.ones_like(weights)
+        values = np.array([sample(i.astype(np.float32), brain.affine, in_scan, 1) for i in images])
+        totals += values
+        # Most of this member's brain in the voxel has the full weight.
+        has_healthy |= values[2] > values[3] / 2
         count += 1
+    fa, md, weight, brains, seen = totals
     mask = brains >= count / 2
     near = bounding_box(mask, _MARGIN_VOXELS)
     is_kept = np.zeros(mask.shape, bool)
@@ -282,7 +279,7 @@ def _mean_at(
     shift = np.eye(4)
     shift[:3, 3] = [side.start for side in box]
     fa, md = (np.where(mask, total / np.maximum(weight, 1e-9), 0)[box] for total in (fa, md))
-    lesion = mask & (healthy < np.minimum(brains, 1) / 2)
+    lesion = mask & ~has_healthy
     return Brain(fa, md, mask[box].copy(), lesion[box].copy(), affine @ shift, acquired_mm)
 
 

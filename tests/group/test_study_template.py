@@ -25,7 +25,7 @@ from tests.releases import record
 # A mouse's size. Its voxels are as coarse as a template's may be, which keeps the grids small.
 BRAIN = textured_brain(voxel_mm=0.2)
 GOOD = ("sub-a_ses-1", "sub-a_ses-2", "sub-b_ses-1", "sub-c_ses-1")
-# Another pattern, which matches nothing: once as a subject's third session, and once alone.
+# Noise, which matches nothing: once as a subject's third session, and once alone.
 BAD = ("sub-a_ses-3", "sub-x_ses-1")
 HALVES = BRAIN.mask * (1 + (np.indices(BRAIN.mask.shape)[0] >= BRAIN.mask.shape[0] / 2))
 BLOCK = np.zeros_like(BRAIN.mask)
@@ -49,7 +49,7 @@ def built(tmp_path_factory):
     for seed, (source, size) in enumerate(zip(GOOD, (0.85, 0.95, 1.0, 1.3), strict=True)):
         add_scan(folder, source, seed, size=size)
     for seed, source in enumerate(BAD, 7):
-        add_scan(folder, source, seed, textured_brain(seed, voxel_mm=0.2), size=0.8)
+        add_scan(folder, source, seed, textured_brain(seed, 0.5, voxel_mm=0.2), size=0.8)
     labels = [f"sub-{label}" for label in "abcdx"]
     write_columns(folder / "bids/participants.tsv", participant_id=labels, group=list("ppqqp"))
     assert run_group(folder, FLAG, "--nprocs", 1) == 0
@@ -185,13 +185,17 @@ def test_results_of_earlier_releases_and_a_later_participant_run(release, tmp_pa
     with tarfile.open(record.HERE / f"{release}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     bids, output = tmp_path / "bids", tmp_path / "stored"
-    assert run_app(bids, output, "group", FLAG, "--nprocs", 1) == 0
+    flags = [FLAG, "--nprocs", 1, "--participant-label", "01", "02"]
+    assert run_app(bids, output, "group", *flags) == 65
+    assert "too small a brain to register" in capsys.readouterr().err
+    for path in output.glob("sub-0[12]/dwi/*.nii.gz"):
+        image = nib.load(path)
+        finer = np.asarray(image.dataobj).repeat(2, 0).repeat(2, 1).repeat(2, 2)
+        nib.save(nib.Nifti1Image(finer, image.affine @ np.diag([0.5, 0.5, 0.5, 1])), path)
+    assert run_app(bids, output, "group", *flags) == 0
     assert in_template(output, "sub-01").exists()
 
-    assert (
-        participant(bids, output, *QUICK, "--participant-label", "01", "--set", "dti.max_b=3000")
-        == 0
-    )
+    assert participant(bids, output, *QUICK, "--participant-label", "01") == 0
     assert "files in space-study are out of date" in "".join(capsys.readouterr())
     manifest = json.loads((output / "sub-01/dwi/sub-01_manifest.json").read_text())
     assert not any("study" in name for name in (*manifest["Current"], *manifest["Superseded"]))

@@ -9,11 +9,18 @@ import numpy as np
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.group.jobs import Job
-from smsi_bidsapp.group.template.subjects import REGISTRATION, Stored, SubjectMean, subject_key
-from smsi_bidsapp.qc.group.template import LEAST_CORRELATION
+from smsi_bidsapp.group.template.subjects import (
+    REGISTRATION,
+    Stored,
+    Subject,
+    SubjectMean,
+    subject_key,
+)
+from smsi_bidsapp.qc.group.template import LEAST_AFFINE_CORRELATION, LEAST_CORRELATION, why_failed
 from smsi_bidsapp.registration.groupwise import (
     Brain,
     Registered,
+    Transform,
     align_affinely,
     align_nonlinearly,
     fa_correlation,
@@ -40,6 +47,13 @@ class Mean(NamedTuple):
     brain: Brain
     starts: dict[str, Array]
     scans: tuple[str, ...]
+
+
+class Attempt(NamedTuple):
+    """A subject's `transform` from a round's template, or else the `failure`."""
+
+    transform: Transform | None
+    failure: str = ""
 
 
 def mean_key(round_: int) -> str:
@@ -94,7 +108,7 @@ class FirstGuess(Job):
 
 @dataclass(frozen=True)
 class Alignment(Job):
-    """It registers one subject to the last mean. It stores the transform, or None if that fails."""
+    """It registers one subject to the last mean. Its result stores the `Attempt`."""
 
     label: str
     round_: int
@@ -113,21 +127,22 @@ class Alignment(Job):
 
     def run(self, earlier: Sequence[Stored], workspace: Workspace) -> Stored:
         subject, mean = (stored.load() for stored in earlier)
-        if not subject.heads:
-            return Stored.of(None, workspace)
-        brain = subject.heads[0].brain
         try:
-            if self.round_:
-                start = mean.starts.get(self.label)
-                transform = align_nonlinearly(brain, mean.brain, start, workspace.threads)
-            else:
-                transform = align_affinely(brain, mean.brain)
-        except DataError:
-            # The scan's final registration meets the same error, and reports it.
-            return Stored.of(None, workspace)
-        least = LEAST_CORRELATION["nonlinear" if self.round_ else "affine"]
-        fits = fa_correlation(brain, mean.brain, transform) >= least
-        return Stored.of(transform if fits else None, workspace)
+            return Stored.of(self._attempt(subject, mean, workspace.threads), workspace)
+        except DataError as error:
+            return Stored.of(Attempt(None, str(error)), workspace)
+
+    def _attempt(self, subject: Subject, mean: Mean, threads: int) -> Attempt:
+        if not subject.heads:
+            return Attempt(None, next(iter(subject.unreadable.values())))
+        brain = subject.heads[0].brain
+        if self.round_:
+            transform = align_nonlinearly(brain, mean.brain, mean.starts.get(self.label), threads)
+        else:
+            transform = align_affinely(brain, mean.brain)
+        least = LEAST_CORRELATION if self.round_ else LEAST_AFFINE_CORRELATION
+        failure = why_failed(fa_correlation(brain, mean.brain, transform), least)
+        return Attempt(None if failure else transform, failure)
 
 
 @dataclass(frozen=True)
@@ -153,22 +168,24 @@ class Averaging(Job):
     def run(self, earlier: Sequence[Stored], workspace: Workspace) -> Stored:
         count = len(self.labels)
         subjects = dict(zip(self.labels, earlier[1 : 1 + count], strict=True))
-        transforms = dict(zip(self.labels, earlier[1 + count :], strict=True))
-        matrices = {
-            label: transform.matrix
-            for label, stored in transforms.items()
-            if (transform := stored.load())
-        }
+        attempts = dict(zip(self.labels, earlier[1 + count :], strict=True))
+        matrices, failures = {}, []
+        for label, stored in attempts.items():
+            if (attempt := stored.load()).transform:
+                matrices[label] = attempt.transform.matrix
+            else:
+                failures.append(f"sub-{label}: {attempt.failure}")
         if len(matrices) < min(count, 2):
             raise DataError(
-                f"no template can be built, because no two of the {count} subjects could be "
-                "registered to each other. Look at the FA and the brain masks in their reports. A "
-                "thin slab, or a sample that is not a brain, cannot be registered."
+                f"no template can be built, because {len(failures)} of the {count} subjects could "
+                f"not be registered. {failures[0]} Look at the FA and the brain masks in their "
+                "reports."
             )
 
         def members() -> Iterator[Registered]:
             for label in matrices:
-                yield Registered(subjects[label].load().heads[0].brain, transforms[label].load())
+                brain = subjects[label].load().heads[0].brain
+                yield Registered(brain, attempts[label].load().transform)
 
         brain, recentring = unbiased_mean(earlier[0].load().brain, members)
         starts = {label: matrix @ recentring.matrix for label, matrix in matrices.items()}

@@ -12,7 +12,7 @@ from smsi_bidsapp.core.errors import DataError, MissingInputError
 from smsi_bidsapp.group.jobs import Job
 from smsi_bidsapp.io.derivatives.study_space import BrainFiles
 from smsi_bidsapp.io.formats.atomic import atomic_file
-from smsi_bidsapp.qc.group.template import LEAST_CORRELATION
+from smsi_bidsapp.qc.group.template import LEAST_AFFINE_CORRELATION
 from smsi_bidsapp.registration.groupwise import (
     Affine,
     Brain,
@@ -28,7 +28,7 @@ from smsi_bidsapp.steps.base import PROGRAM_GB, Cost, Workspace
 
 # The expected CPU time and memory of one registration. A template has about as many voxels for a
 # mouse as for an adult, so these do not depend on the scans.
-REGISTRATION = Cost(4, PROGRAM_GB + 0.4)
+REGISTRATION = Cost(2, PROGRAM_GB + 0.4)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _head_around_largest(brains: dict[str, Brain], threads: int) -> Head:
             transform = align_affinely(brains[name], guess)
         except DataError:
             continue
-        if fa_correlation(brains[name], guess, transform) >= LEAST_CORRELATION["affine"]:
+        if fa_correlation(brains[name], guess, transform) >= LEAST_AFFINE_CORRELATION:
             members[name] = Registered(brains[name], transform)
     if len(members) == 1:
         return Head(guess, {largest: members[largest].transform})

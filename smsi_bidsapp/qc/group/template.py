@@ -9,18 +9,20 @@ import numpy as np
 from smsi_bidsapp.qc.findings import Finding, limit, some, warning
 from smsi_bidsapp.qc.records import Record
 
-# Below these correlations of FA, a registration has failed. They lie between those of real heads
-# and those of the same heads when they are misplaced; see the template benchmark.
-LEAST_CORRELATION = {"affine": 0.4, "nonlinear": 0.6}
+# Below this correlation of FA, a registration has failed. Two real heads reach 0.8, and an image
+# without matching anatomy stays below 0.3; see the template benchmark.
+LEAST_CORRELATION = 0.6
+# The same after affine registration alone, where those figures are 0.7 and 0.2.
+LEAST_AFFINE_CORRELATION = 0.4
 # A fit stands out if its 1 − r is this many times the study's median.
 _OUTLYING_MISFIT = 2.0
 # The median of fewer scans says little about the study.
 _FEWEST_FOR_OUTLIERS = 5
 
 
-def why_failed(correlation: float) -> str:
+def why_failed(correlation: float, least: float = LEAST_CORRELATION) -> str:
     """Why a scan with this correlation with the template is not used. Empty if it is."""
-    if correlation >= (least := LEAST_CORRELATION["nonlinear"]):
+    if correlation >= least:
         return ""
     return f"its FA correlates at {correlation:.2f} with the template's, and {least} is needed."
 
