@@ -45,7 +45,6 @@ from smsi_bidsapp.qc.group.template import (
     ScanFit,
     TemplateFits,
     TemplateSample,
-    UnlabelledTemplate,
 )
 from smsi_bidsapp.qc.records import Record
 from smsi_bidsapp.reports.group.template import template_section
@@ -312,8 +311,7 @@ class StudyTemplate(Analysis):
         labels = {name: atlas.labels for name, atlas in self.atlases.items()}
         section = template_section(self._template, record, self._fa_images(), labels, history)
         records: list[Record] = [record, *self.cautions(), self._replaced(folder)]
-        records += [done.record or UnlabelledTemplate(done.failure)
-                    for done in self._labellings if done.record or done.failure]  # fmt: skip
+        records += [found for labelling in self._labellings for found in labelling.records]
         return Outcome({"template_fit": table}, records, section)
 
     def _fa_images(self) -> dict[str, Path]:

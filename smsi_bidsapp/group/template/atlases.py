@@ -26,7 +26,8 @@ from smsi_bidsapp.io.inputs.atlas_types import Atlas, Template
 from smsi_bidsapp.io.inputs.atlases import default_atlases, find_atlas
 from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.io.inputs.spaces import Spaces
-from smsi_bidsapp.qc.anatomy import RegistrationRecord
+from smsi_bidsapp.qc.group.template import AtlasFit, UnlabelledTemplate
+from smsi_bidsapp.qc.records import Record
 from smsi_bidsapp.registration.nonlinear import Volume, register, sample
 from smsi_bidsapp.stages.derived_atlases import derived
 from smsi_bidsapp.stages.parcellations import on_scan
@@ -116,12 +117,15 @@ def _was_used(atlas: Atlas, members: Sequence[Member]) -> bool:
 
 @dataclass(frozen=True)
 class Labelling:
-    """The `files` to publish, and the `atlases` in them. `failure` says why there are none."""
+    """The `files` to publish, and the `atlases` in them, and what was found on the way."""
 
     files: tuple[Path, ...]
     atlases: tuple[str, ...]
-    record: RegistrationRecord | None = None
-    failure: str = ""
+    records: tuple[Record, ...] = ()
+
+    @classmethod
+    def failed(cls, name: str, reason: str) -> "Labelling":
+        return cls((), (), (UnlabelledTemplate(name, reason),))
 
 
 @dataclass(frozen=True)
@@ -145,7 +149,7 @@ class AtlasRegistration(Job):
         try:
             return self._label(workspace)
         except DataError as error:
-            return Labelling((), (), failure=f"{self.target.space}: {error}")
+            return Labelling.failed(self.target.space, str(error))
 
     def _label(self, workspace: Workspace) -> Labelling:
         brain, grid, folder = self.template.read(), self.template.grid, workspace.delivered
@@ -175,9 +179,9 @@ class AtlasRegistration(Job):
                     "LabelMap": [atlas.names.get(i + 1, "n/a") for i in range(layers.shape[3])],
                 }
                 write_image(folder / f"{_stem(atlas.name)}_probseg", layers, grid, sidecar)
-        record = RegistrationRecord(space, contrast, float(correlation))
+        record = AtlasFit(space, contrast, float(correlation))
         names = tuple(atlas.name for atlas in self.atlases)
-        return Labelling(tuple(sorted(folder.iterdir())), names, record)
+        return Labelling(tuple(sorted(folder.iterdir())), names, (record,))
 
 
 class ScanLabels(NamedTuple):
@@ -217,7 +221,7 @@ class LabelVote(Job):
                 points = read_field(scan.field)[0][mask]
                 votes.append(present[sample(ranks, grid.affine, points, 0).astype(int)])
         if not votes or not (winners := most_frequent(np.array(votes))).any():
-            return Labelling((), (), failure=f"{self.name}: the scans agree on no region.")
+            return Labelling.failed(self.name, "the scans agree on no region.")
         labels = np.zeros(mask.shape, votes[0].dtype)
         labels[mask] = winners
         origin = f"The regions of {self.name}, by a majority vote of {len(votes)} scans' labels."

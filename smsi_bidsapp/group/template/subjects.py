@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -94,34 +95,39 @@ class SubjectMean(Job):
             except (DataError, MissingInputError) as error:
                 unreadable[scan.source] = str(error)
         while brains:
-            heads.append(_head_around_largest(brains, workspace.threads))
+            largest = max(brains, key=lambda name: brains[name].size_mm3)
+            heads.append(_head_around(largest, brains, workspace.threads))
             brains = {name: b for name, b in brains.items() if name not in heads[-1].transforms}
         heads.sort(key=lambda head: -len(head.transforms))
         return Stored.of(Subject(heads, unreadable), workspace)
 
 
-def _head_around_largest(brains: dict[str, Brain], threads: int) -> Head:
-    """Average the scan that shows the most brain with all that match it.
-
-    An affine mean comes first. All scans are then warped to that, because a brain grows or shrinks
-    between sessions, and is distorted differently.
-    """
-    largest = max(brains, key=lambda name: brains[name].size_mm3)
-    guess = brains[largest]
-    members = {largest: Registered(guess, Affine(np.eye(4)))}
-    for name in (name for name in brains if name != largest):
-        try:
+def _head_around(first: str, brains: dict[str, Brain], threads: int) -> Head:
+    """Average the scan `first` with all that match it. If none does, it is a head by itself."""
+    guess, unmoved = brains[first], Affine(np.eye(4))
+    members = {first: Registered(guess, unmoved)}
+    # An error here comes again when the scan is registered alone, and is reported then.
+    for name in (name for name in brains if name != first):
+        with suppress(DataError):
             transform = align_affinely(brains[name], guess)
-        except DataError:
-            continue
-        if fa_correlation(brains[name], guess, transform) >= LEAST_AFFINE_CORRELATION:
-            members[name] = Registered(brains[name], transform)
-    if len(members) == 1:
-        return Head(guess, {largest: members[largest].transform})
+            if fa_correlation(brains[name], guess, transform) >= LEAST_AFFINE_CORRELATION:
+                members[name] = Registered(brains[name], transform)
+    if len(members) > 1:
+        with suppress(DataError):
+            return _mean_head(guess, members, threads)
+    return Head(guess, {first: unmoved})
 
+
+def _mean_head(guess: Brain, members: dict[str, Registered], threads: int) -> Head:
+    """Warp the scans to their affine mean, and average them again.
+
+    Rigid transforms would not do: a brain grows or shrinks between sessions, and is distorted
+    differently in each.
+    """
     guess, recentring = unbiased_mean(guess, members.values)
+    warped = {}
     for name, (brain, transform) in members.items():
         start = Chain(recentring, transform).matrix
-        members[name] = Registered(brain, align_nonlinearly(brain, guess, start, threads))
-    mean, recentring = unbiased_mean(guess, members.values)
-    return Head(mean, {name: Chain(recentring, m.transform) for name, m in members.items()})
+        warped[name] = Registered(brain, align_nonlinearly(brain, guess, start, threads))
+    mean, recentring = unbiased_mean(guess, warped.values)
+    return Head(mean, {name: Chain(recentring, m.transform) for name, m in warped.items()})

@@ -7,7 +7,7 @@ can tell whether it still holds.
 import hashlib
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -126,8 +126,7 @@ class StoredTemplate:
         return Image(self.images.mask).grid
 
     def read(self) -> Brain:
-        brain = self.images.read()
-        return Brain(brain.fa, brain.md, brain.mask, brain.lesion, brain.affine, self.acquired_mm)
+        return replace(self.images.read(), acquired_mm=self.acquired_mm)
 
 
 def save_template(output: Path, mean: Brain, scans: Iterable[BrainFiles], sampled: int) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smsi_bidsapp.qc.anatomy import RegistrationRecord
 from smsi_bidsapp.qc.findings import Finding, limit, some, warning
 from smsi_bidsapp.qc.records import Record
 
@@ -14,8 +15,9 @@ from smsi_bidsapp.qc.records import Record
 LEAST_CORRELATION = 0.6
 # The same after affine registration alone, where those figures are 0.7 and 0.2.
 LEAST_AFFINE_CORRELATION = 0.4
-# A fit stands out if its 1 − r is this many times the study's median.
-_OUTLYING_MISFIT = 2.0
+# A fit stands out if its correlation is this far below the study's median. Good scans with
+# different protocols lie up to 0.05 apart.
+_OUTLYING_DROP = 0.1
 # The median of fewer scans says little about the study.
 _FEWEST_FOR_OUTLIERS = 5
 
@@ -46,11 +48,11 @@ class TemplateFits(Record):
     @property
     def outlying(self) -> list[str]:
         """The scans that are used, and fit far worse than the rest."""
-        misfits = {f.source: 1 - (f.correlation or 0) for f in self.fits if not f.failure}
-        if len(misfits) < _FEWEST_FOR_OUTLIERS:
+        used = {fit.source: fit.correlation or 0.0 for fit in self.fits if not fit.failure}
+        if len(used) < _FEWEST_FOR_OUTLIERS:
             return []
-        most = _OUTLYING_MISFIT * np.median(list(misfits.values()))
-        return [source for source, misfit in misfits.items() if misfit > most]
+        least = np.median(list(used.values())) - _OUTLYING_DROP
+        return [source for source, correlation in used.items() if correlation < least]
 
     def findings(self) -> Iterator[Finding]:
         if failed := [fit for fit in self.fits if fit.failure]:
@@ -119,10 +121,20 @@ class ReplacedTemplate(Record):
 
 
 @dataclass(frozen=True)
-class UnlabelledTemplate(Record):
-    """`failure` names an atlas or its space, and says why it is not on the template."""
-
-    failure: str
+class AtlasFit(RegistrationRecord):
+    """The registration of the study's template, and not of a scan, to an atlas's template."""
 
     def findings(self) -> Iterator[Finding]:
-        yield warning(f"The study's template has no regions from {self.failure}")
+        for finding in super().findings():
+            yield warning(f"The study's template: {finding.message}", finding.advice)
+
+
+@dataclass(frozen=True)
+class UnlabelledTemplate(Record):
+    """The atlas or the space `name` could not be brought to the template, for this `reason`."""
+
+    name: str
+    reason: str
+
+    def findings(self) -> Iterator[Finding]:
+        yield warning(f"The study's template has no regions from {self.name}: {self.reason}")
