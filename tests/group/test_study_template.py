@@ -207,6 +207,15 @@ def test_too_few_scans_and_a_stray_flag_are_refused(copy, capsys):
     assert "--rebuild-template needs --study-template" in capsys.readouterr().err
 
 
+def test_thin_slabs_are_refused(tmp_path, capsys):
+    thin = {name: getattr(BRAIN, name)[..., 13:16] for name in ("fa", "md", "mask", "lesion")}
+    for source in ("sub-a", "sub-b"):
+        write_brain(tmp_path / "out", source, replace(BRAIN, **thin))
+    write_columns(tmp_path / "bids/participants.tsv", participant_id=["sub-a", "sub-b"])
+    assert run_group(tmp_path, FLAG) == 65
+    assert "sub-a has 3 slices" in capsys.readouterr().err
+
+
 def test_the_group_job_gets_time_and_memory(study, tmp_path, capsys):
     def resources(*flags):
         assert run_smsi("slurm", study, tmp_path / "out", *QUICK, "--nprocs", 4, *flags) == 0

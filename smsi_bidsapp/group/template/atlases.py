@@ -209,7 +209,8 @@ class LabelVote(Job):
         return Cost(1 + 0.3 * len(self.scans), REGISTRATION.memory_gb)
 
     def run(self, earlier: Sequence[Any], workspace: Workspace) -> Labelling:
-        mask, votes, names = self.template.read().mask, [], {}
+        mask, votes = self.template.read().mask, []
+        names: dict[int, str] = {}
         for scan in self.scans:
             # A scan may have none of the regions. The others then decide.
             with suppress(DataError, MissingInputError):

@@ -98,8 +98,8 @@ class FirstGuess(Job):
     def run(self, earlier: Sequence[Stored], workspace: Workspace) -> Stored:
         sizes = {s: head.brain.size_mm3 for s in earlier for head in s.load().heads[:1]}
         if not sizes:
-            error = next(iter(earlier[0].load().unreadable.values()))
-            raise DataError(f"no scan's FA and MD can be read: {error}")
+            error = next(iter(earlier[0].load().unusable.values()))
+            raise DataError(f"no template can be built, because no scan can be used: {error}")
         middle = np.median(list(sizes.values()))
         nearest = sorted(sizes, key=lambda stored: abs(sizes[stored] - middle))[:_CANDIDATES]
         brains = [stored.load().heads[0].brain for stored in nearest]
@@ -134,7 +134,7 @@ class Alignment(Job):
 
     def _attempt(self, subject: Subject, mean: Mean, threads: int) -> Attempt:
         if not subject.heads:
-            return Attempt(None, next(iter(subject.unreadable.values())))
+            return Attempt(None, next(iter(subject.unusable.values())))
         brain = subject.heads[0].brain
         if self.round_:
             transform = align_nonlinearly(brain, mean.brain, mean.starts.get(self.label), threads)

@@ -77,7 +77,7 @@ class Placing(Job):
 
     def run(self, earlier: Sequence[Stored], workspace: Workspace) -> str:
         subject, template = earlier[0].load(), self.template.read()
-        failures: dict[str, str] = dict(subject.unreadable)
+        failures: dict[str, str] = dict(subject.unusable)
         transforms: dict[str, Transform] = {}
         for head in subject.heads:
             try:

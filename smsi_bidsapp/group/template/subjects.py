@@ -56,14 +56,14 @@ class Head(NamedTuple):
 
 
 class Subject(NamedTuple):
-    """`unreadable` has the error of each scan that is in none of the `heads`.
+    """`unusable` has the error of each scan that is in none of the `heads`.
 
     There is one head, unless a scan matches none of the others. It is then registered by itself,
     and cannot spoil them. The head with the most scans comes first.
     """
 
     heads: list[Head]
-    unreadable: dict[str, str]
+    unusable: dict[str, str]
 
 
 def subject_key(label: str) -> str:
@@ -88,18 +88,18 @@ class SubjectMean(Job):
         return Cost(seconds, REGISTRATION.memory_gb + 0.05 * count)
 
     def run(self, earlier: Sequence[Any], workspace: Workspace) -> Stored:
-        brains, unreadable, heads = {}, {}, []
+        brains, unusable, heads = {}, {}, []
         for scan in self.scans:
             try:
                 brains[scan.source] = scan.read()
             except (DataError, MissingInputError) as error:
-                unreadable[scan.source] = str(error)
+                unusable[scan.source] = str(error)
         while brains:
             largest = max(brains, key=lambda name: brains[name].size_mm3)
             heads.append(_head_around(largest, brains, workspace.threads))
             brains = {name: b for name, b in brains.items() if name not in heads[-1].transforms}
         heads.sort(key=lambda head: -len(head.transforms))
-        return Stored.of(Subject(heads, unreadable), workspace)
+        return Stored.of(Subject(heads, unusable), workspace)
 
 
 def _head_around(first: str, brains: dict[str, Brain], threads: int) -> Head:

@@ -38,6 +38,8 @@ _ALIGNED = 2
 _HIGHEST_MD = 4.0
 # The lesions' label in the atlas `lesion`, which every release has written.
 _LESION_LABEL = 1
+# A thinner slab cannot be moved across its slices without losing most of them.
+_FEWEST_SLICES = 6
 _DAMAGED = (SmsiError, KeyError, TypeError, ValueError)
 
 
@@ -70,6 +72,11 @@ class BrainFiles:
 
     def read(self) -> Brain:
         grid = Image(self.mask).grid
+        if min(grid.shape) < _FEWEST_SLICES:
+            raise DataError(
+                f"{self.source} has {min(grid.shape)} slices, and registration needs "
+                f"{_FEWEST_SLICES}."
+            )
         images = [Image(path) for path in self.paths]
         if other := next((image for image in images if not image.grid.matches(grid)), None):
             raise DataError(f"{other.path.name} is not on the grid of {self.mask.name}.")
