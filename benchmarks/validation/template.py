@@ -40,7 +40,7 @@ def real_study():
         template = StoredTemplate.load(output).read()
     in_atlas = {}
     for source, head in heads.items():
-        found = register(head.volume, atlas, same_contrast=False)
+        found = register(head.volume, atlas)
         in_atlas[source] = head.volume.at(found.to_scan(points[is_white]))
     return heads, template, in_study, in_atlas
 

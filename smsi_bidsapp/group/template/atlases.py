@@ -157,7 +157,7 @@ class AtlasRegistration(Job):
         target, target_grid = load_template(self.target)
         # Fluid is bright in MD, as it is in a T2-weighted template.
         image = Volume(brain.md if contrast == "t2" else brain.fa, brain.affine, brain.mask)
-        found = register(image, target, same_contrast=contrast == "fa", threads=workspace.threads)
+        found = register(image, target, threads=workspace.threads)
         write_field(folder / field_name(TEMPLATE, STUDY_SPACE, space), found.to_scan, target_grid)
         write_field(folder / field_name(TEMPLATE, space, STUDY_SPACE), found.to_template, grid)
         points = found.to_template(image.points)
