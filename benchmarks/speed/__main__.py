@@ -5,6 +5,7 @@ from benchmarks.speed import (
     preprocessing,
     registration,
     signal_models,
+    template,
     tracking,
     whole_subject,
 )
@@ -23,6 +24,7 @@ main(
         tracking.tracking,
         *whole_subject.CASES,
         *group.CASES,
+        *template.CASES,
     ],
     "performance.md",
 )

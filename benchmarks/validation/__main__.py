@@ -23,6 +23,7 @@ from benchmarks.validation import (
     smi_intervals,
     smsi,
     standard_model,
+    template,
     tracts,
 )
 
@@ -50,6 +51,7 @@ main(
         *repeats.CASES,
         *formula.CASES,
         *dependence.CASES,
+        *template.CASES,
         *tracts.CASES,
         *bundles.CASES,
     ],

@@ -1,6 +1,6 @@
 """Compile every kernel now, so that no later run or cluster job has to.
 
-It takes a small phantom through every step and built-in estimator.
+It takes a small phantom through every step, every built-in estimator and the registration.
 """
 
 import argparse
@@ -57,8 +57,19 @@ def run(arguments: argparse.Namespace) -> int:
             output = f"{temporary}/{index}"
             if status := bidsapp.main([str(bids), output, "participant", *shared, *flags]):
                 return status
+        _register(Path(temporary, "0/sub-01/dwi"))
     log.info("The kernels are in %s", cache)
     return 0
+
+
+def _register(results: Path) -> None:
+    """Register the phantom's FA to itself. The runs above had no atlas, and so did not register."""
+    from smsi_bidsapp.registration.nonlinear import register
+    from smsi_bidsapp.registration.volume import Volume
+
+    image = Image(results / "sub-01_model-dti_param-fa_dwimap.nii.gz")
+    fa = Volume(image.read_map(), image.grid.affine, image.read_map() > 0)
+    fa.at(register(fa, fa).to_scan(fa.points))
 
 
 def _add_artefacts(subject: Path) -> None:

@@ -138,13 +138,16 @@ class _Pair:
         scan_scale, self._scale = (scale_of_points(v.points) for v in (scan, template))
         widths = level.smoothing * scan_scale / scan.voxel_size
         strides = np.maximum(np.rint(level.spacing * scan_scale / scan.voxel_size), 1).astype(int)
-        lattice = tuple(slice(stride // 2, None, stride) for stride in strides)
+        firsts = (np.array(scan.mask.shape) - 1) % strides // 2
+        lattice = tuple(map(slice, firsts, scan.mask.shape, strides))
         # The rim around the brain is included, so that its outline counts too.
         reach = 2 * np.ceil(widths).astype(int) + 1
         is_used = (ndimage.maximum_filter(scan.mask, reach) & ~ignored)[lattice]
+        if np.count_nonzero(is_used) < len(GENERATORS):
+            raise DataError("too little of the scan's brain is left to register.")
         smooth = blurred(scan.brain, widths)
         self._values = smooth[lattice][is_used].astype(float)
-        self._points = apply_matrix(scan.affine, np.argwhere(is_used) * strides + strides // 2)
+        self._points = apply_matrix(scan.affine, np.argwhere(is_used) * strides + firsts)
         widths = level.smoothing * self._scale / template.voxel_size
         padding = np.ceil(2 * widths.max()).astype(int)
         padded = np.pad(template.brain, padding)

@@ -29,9 +29,13 @@ _LEAST_WEIGHT = np.float32(1e-3)
 
 
 class LocalCorrelation:
-    """`fixed` (x, y, z) has a variance of about 1 in the brain. `weights` has the same shape."""
+    """`fixed` (x, y, z) has a variance of about 1 in the brain. `weights` has the same shape.
 
-    def __init__(self, fixed: Array, weights: Array, planes: Planes) -> None:
+    `importance` multiplies the force.
+    """
+
+    def __init__(self, fixed: Array, weights: Array, importance: float, planes: Planes) -> None:
+        self._importance = np.float32(importance)
         self._fixed, self._weights, self._planes = fixed, weights, planes
         products = np.stack([weights, weights * fixed, weights * fixed**2])
         self._fixed_sums = planes.filter(products, _WINDOW, np.empty_like(products))
@@ -45,7 +49,7 @@ class LocalCorrelation:
         images, count = (self._fixed, moving, self._weights), len(moving)
         planes.run(_moving_products, count, *images, terms)
         planes.filter(terms, _WINDOW, sums)
-        planes.run(_add_force, count, *images, self._fixed_sums, sums, _LEAST_VARIANCE, force)
+        planes.run(_add_force, count, *images, self._fixed_sums, sums, self._importance, force)
 
 
 @kernel
@@ -68,7 +72,7 @@ def _add_force(
     weights: Array,
     fixed_sums: Array,
     moving_sums: Array,
-    least_variance: float,
+    importance: np.float32,
     force: Array,
     first: int,
     end: int,
@@ -79,7 +83,7 @@ def _add_force(
     """
     nx, ny, nz = moving.shape
     of_moving, of_fixed = np.empty(nz - 2, np.float32), np.empty(nz - 2, np.float32)
-    zero, half = np.float32(0), np.float32(0.5)
+    zero, half = np.float32(0), np.float32(0.5) * importance
     for i in range(max(first, 1), min(end, nx - 1)):
         for j in range(1, ny - 1):
             f, m, weight = fixed[i, j, 1:], moving[i, j, 1:], weights[i, j, 1:]
@@ -93,7 +97,7 @@ def _add_force(
                 fixed_variance = max(wff[k] - fixed_mean * wf[k], zero) + _ROUNDING
                 moving_variance = max(wmm[k] - moving_mean * wm[k], zero) + _ROUNDING
                 strength = half * weight[k] * abs(covariance)
-                strength /= (fixed_variance + least_variance) * (moving_variance + least_variance)
+                strength /= (fixed_variance + _LEAST_VARIANCE) * (moving_variance + _LEAST_VARIANCE)
                 # The residuals use the true variances, or the warp would move to raise contrast.
                 centred_f, centred_m = f[k] - fixed_mean, m[k] - moving_mean
                 of_moving[k] = strength * (centred_f - covariance / moving_variance * centred_m)

@@ -28,6 +28,9 @@ _STEP_SMOOTHING = gaussian_taps(2.4)
 _WARP_SMOOTHING = gaussian_taps(0.6)
 # The step over the force, in voxels². A higher rate needs fewer iterations, and distorts more.
 _RATE = 1.5
+# The weight of each channel after the first. With FA first, MD then settles the ventricles and the
+# outline, and FA the tracts.
+_FURTHER_CHANNEL = 0.5
 # The share of each step that is carried into the next. It speeds up slow, wide movements.
 _MOMENTUM = 0.6
 # In voxels. No step is longer, which at the steps' smoothness keeps each one invertible.
@@ -76,9 +79,12 @@ def _refine(field: Array, images: Array, iterations: int, planes: Planes) -> Non
     fixed, moving = images[:channels], images[channels:-1]
     weights, warped = np.empty_like(images[-1:]), np.empty_like(moving)
     planes.run(warp, count, images[-1:], field, weights)
-    measures = [LocalCorrelation(image, weights[0], planes) for image in fixed]
+    measures = [
+        LocalCorrelation(image, weights[0], _FURTHER_CHANNEL if index else 1, planes)
+        for index, image in enumerate(fixed)
+    ]
     force, step, scratch = np.zeros_like(field), np.zeros_like(field), np.stack([field, field])
-    rate, momentum, longest = np.float32([_RATE / channels, _MOMENTUM, _LONGEST_STEP])
+    rate, momentum, longest = map(np.float32, (_RATE, _MOMENTUM, _LONGEST_STEP))
     for _ in range(iterations):
         planes.run(warp, count, moving, field, warped)
         force.fill(0)

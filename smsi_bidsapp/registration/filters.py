@@ -56,7 +56,8 @@ def blurred(image: Array, widths: Array) -> Array:
     """Filter an image (x, y, z) by a Gaussian with the SDs `widths` (3,), in voxels."""
     images = np.ascontiguousarray(image, np.float32)[None]
     result = np.empty_like(images)
-    _filter(images, *map(gaussian_taps, widths), result, 0, len(image))
+    x_taps, y_taps, z_taps = map(gaussian_taps, widths)
+    _filter(images, x_taps, y_taps, z_taps, result, 0, len(image))
     return np.asarray(result[0])
 
 
@@ -76,13 +77,13 @@ def box_taps(radius: int) -> Array:
 
 
 @kernel_template
-def _add_pair(total: Array, weight: float, first: Array, second: Array) -> None:
+def _add_pair(total: Array, weight: np.float32, first: Array, second: Array) -> None:
     for index in range(len(total)):
         total[index] += weight * (first[index] + second[index])
 
 
 @kernel_template
-def _scale_into(total: Array, weight: float, values: Array) -> None:
+def _scale_into(total: Array, weight: np.float32, values: Array) -> None:
     for index in range(len(total)):
         total[index] = weight * values[index]
 

@@ -5,6 +5,7 @@ Lengths follow the size of the template's brain, so the same settings serve newb
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -133,7 +134,11 @@ def _working_grid(template: Volume) -> tuple[Array, tuple[int, int, int]]:
 
 
 def _on_grid(
-    image: Array, affine: Array, grid: Array, shape: tuple[int, int, int], beyond: str = "constant"
+    image: Array,
+    affine: Array,
+    grid: Array,
+    shape: tuple[int, int, int],
+    beyond: Literal["constant", "edge"] = "constant",
 ) -> Array:
     """Resample an image with `affine` onto `grid`, smoothing first to avoid aliasing.
 

@@ -50,7 +50,7 @@ class Volume:
         affine[:, 3] += affine[:, flipped] @ (np.array(self.mask.shape)[axes][flipped] - 1)
         affine[:, flipped] *= -1
         values, mask = (
-            np.ascontiguousarray(np.flip(image.transpose(axes), flipped.tolist()))
+            np.ascontiguousarray(np.flip(image.transpose(axes), tuple(flipped.tolist())))
             for image in (self.values, self.mask)
         )
         return Volume(values, affine, mask)
