@@ -28,6 +28,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.sampling import bounding_box
 from smsi_bidsapp.statistics.linear import AUTO, Design, equalising_scales
 from smsi_bidsapp.statistics.tools import is_fixed_by, summing
+from smsi_bidsapp.statistics.voxel_clusters import VOLUME, Tfce
 
 # Permutations in one matrix product. More of them read the data less often, but need more memory.
 _PERMUTATIONS_AT_ONCE = 8
@@ -71,6 +72,7 @@ def permutation_test(
     *,
     seed: int = 0,
     variances: str = AUTO,
+    settings: Tfce = VOLUME,
     threads: int = 1,
     progress: Callable[[int], None] = lambda _: None,
 ) -> VoxelTests:
@@ -78,8 +80,8 @@ def permutation_test(
 
     `values` is float32 (subjects, voxels), for the voxels of `mask` (x, y, z), and is overwritten.
     A subject is left out of the voxels where it is NaN. `variances` is as in `fit_tests`.
-    `progress` is called with the number of permutations done. The result depends on `seed`, but not
-    on `threads`.
+    `settings` are those of the enhancement. `progress` is called with the number of permutations
+    done. The result depends on `seed`, but not on `threads`.
     """
     if (averaging := _cluster_averaging(design)) is not None:
         values, design = averaging.astype(np.float32) @ values, _averaged(design, averaging)
@@ -100,7 +102,7 @@ def permutation_test(
     units = np.arange(len(values)) if design.clusters is None else design.clusters
     norms = np.linalg.norm(columns, axis=0)
     basis = (columns / norms).astype(np.float32)
-    rng, enhance = np.random.default_rng(seed), _Enhancement(mask)
+    rng, enhance = np.random.default_rng(seed), _Enhancement(mask, settings)
     model = _PermutedModel(values, basis)
     effect, t = (maps[0] for maps in model.fit(basis[None]))
     observed = enhance(t)
@@ -275,12 +277,10 @@ def _partial_fit(basis: Array, missing: sparse.csr_array, projections: Array) ->
 
 
 class _Enhancement:
-    """Computes |TFCE| of a t map (voxels,) in a mask, with neighbours that share a face.
+    """Computes |TFCE| of a t map (voxels,) in a mask."""
 
-    The exponents of extent and height, E = 0.5 and H = 2, are the method's usual values.
-    """
-
-    def __init__(self, mask: Array) -> None:
+    def __init__(self, mask: Array, settings: Tfce) -> None:
+        self._settings = settings
         inside = mask[bounding_box(mask, 0)]
         self._shape = inside.shape
         self._flat_indices = np.ravel_multi_index(np.nonzero(inside), inside.shape, order="F")
@@ -288,5 +288,10 @@ class _Enhancement:
     def __call__(self, t: Array) -> Array:
         volume = np.zeros(np.prod(self._shape), np.float32)
         volume[self._flat_indices] = t
-        enhanced = tfce(volume.reshape(self._shape, order="F"), connectivity=6, E=0.5, H=2.0)
+        enhanced = tfce(
+            volume.reshape(self._shape, order="F"),
+            connectivity=self._settings.neighbours,
+            E=self._settings.extent_exponent,
+            H=self._settings.height_exponent,
+        )
         return np.abs(enhanced.ravel(order="F")[self._flat_indices])
