@@ -20,7 +20,9 @@ from smsi_bidsapp.io.derivatives.template_maps import Coverage
 from smsi_bidsapp.reports.bars import Bar, Bars
 from smsi_bidsapp.reports.group.voxelwise import MapResult
 from smsi_bidsapp.statistics.linear import Design
+from smsi_bidsapp.statistics.smoothing import smooth_maps
 from smsi_bidsapp.statistics.tools import codes_of, pooled, summing
+from smsi_bidsapp.statistics.voxel_clusters import SHEET, VOLUME
 
 log = logging.getLogger("smsi_bidsapp")
 
@@ -39,12 +41,15 @@ class MapStack:
     """One map of many scans in a common space.
 
     `paths` has the file for the index of each scan that has the map. `mask` (x, y, z) flags the
-    voxels to test.
+    voxels to test. The maps are smoothed within it, by a Gaussian whose FWHM is `fwhm_mm`.
+    `is_skeleton` says that they are projections on a skeleton.
     """
 
     paths: Mapping[int, Path]
     coverage: Coverage
     mask: Array
+    fwhm_mm: float = 0.0
+    is_skeleton: bool = False
 
     def test(
         self,
@@ -61,11 +66,12 @@ class MapStack:
         subjects = _by_subject(contrast, is_kept)
         if subjects is None or not self.mask.any() or not is_testable(subjects.design):
             return None
+        settings = SHEET if self.is_skeleton else VOLUME
         with _progress(title, permutations) as progress:
             tests = permutation_test(
                 self._read(subjects, questions.threads), subjects.design, self.mask, permutations,
-                seed=questions.seed, variances=questions.variances, threads=questions.threads,
-                progress=progress,
+                seed=questions.seed, variances=questions.variances, settings=settings,
+                threads=questions.threads, progress=progress,
             )  # fmt: skip
         if not tests.is_tested.any():
             return None
@@ -80,11 +86,12 @@ class MapStack:
             subjects=len(subjects.design.column),
             is_within=subjects.is_within,
             resampling=resampling,
+            tfce=settings,
             has_clusters=subjects.design.clusters is not None,
         )
 
     def _read(self, subjects: _Subjects, threads: int) -> Array:
-        """Read the maps into (subjects, voxels of the mask), one scan at a time."""
+        """Read the maps into (subjects, voxels of the mask), a scan at a time, and smooth them."""
         weights = subjects.weights
         values = np.zeros((weights.shape[0], self.mask.sum()), np.float32)
 
@@ -95,6 +102,9 @@ class MapStack:
                 values[row] += weight * self.coverage.values(scan, self.paths[scan], self.mask)
 
         for_each(read, range(len(values)), threads)
+        if self.fwhm_mm:
+            fwhm, has_anatomy = self.fwhm_mm / self.coverage.grid.voxel_size, not subjects.is_within
+            smooth_maps(values, self.mask, fwhm, has_anatomy=has_anatomy, threads=threads)
         return values
 
     def _image(self, values: Array, outside: float) -> Array:

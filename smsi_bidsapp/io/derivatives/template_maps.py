@@ -11,7 +11,8 @@ import numpy as np
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.runtime.parallel import ordered_map
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.io.derivatives.cohort import Member
+from smsi_bidsapp.io.derivatives.cohort import Measure, Member
+from smsi_bidsapp.io.derivatives.manifest import STUDY_SPACE
 from smsi_bidsapp.io.formats.grids import Grid
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.names import join_entities, split_name
@@ -31,9 +32,17 @@ class MapKey(NamedTuple):
     model: str
     param: str
 
+    def as_measure(self, acquisition: str = "") -> Measure:
+        """The map as a measure without a region, for its label and its place in the family."""
+        return Measure(self.space, self.model, self.param, "", "", "", acquisition)
+
 
 def find_template_maps(members: Sequence[Member]) -> dict[MapKey, dict[int, Path]]:
-    """Each current map's files, by the index of their scan."""
+    """Each current map's files, by the index of their scan.
+
+    Maps in the study's own template are passed over. Only a run that checks that template knows
+    which of them belong to it.
+    """
     found: dict[MapKey, dict[int, Path]] = {}
     for index, member in enumerate(members):
         own = split_name(Path(f"{member.source}_dwi"))[0]
@@ -43,7 +52,7 @@ def find_template_maps(members: Sequence[Member]) -> dict[MapKey, dict[int, Path
             is_own = _without_space(entities) == _without_space(own)
             if (
                 is_own
-                and entities["space"] not in (own.get("space"), *_SUBJECT_SPACES)
+                and entities["space"] not in (own.get("space"), STUDY_SPACE, *_SUBJECT_SPACES)
                 and path.name not in member.superseded
             ):
                 space = join_entities({k: v for k, v in entities.items() if k in _SPACE_ENTITIES})

@@ -10,6 +10,8 @@ from smsi_bidsapp.qc.records import Record
 
 # The family-wise error rate at which a voxel is reported as significant, by convention.
 VOXELWISE_ALPHA = 0.05
+# In an adult's mm. A wider kernel spans a whole lobe's white matter, so a finding has no place.
+_WIDEST_SMOOTHING_MM = 20.0
 
 
 class Cause(Enum):
@@ -85,3 +87,20 @@ class PermutationRecord(Record):
     def findings(self) -> Iterator[Finding]:
         if (self.permutations + 1) * VOXELWISE_ALPHA < 1:
             yield warning(f"With so few permutations no p can reach {VOXELWISE_ALPHA}.")
+
+
+@dataclass(frozen=True)
+class SmoothingRecord(Record):
+    """The FWHM of --smooth, and the brain's length relative to an adult's."""
+
+    fwhm_mm: float
+    brain_scale: float
+
+    def findings(self) -> Iterator[Finding]:
+        if (in_adult := self.fwhm_mm / self.brain_scale) > _WIDEST_SMOOTHING_MM:
+            like = f", like {in_adult:.0f} mm in an adult" if self.brain_scale < 1 else ""
+            yield warning(
+                f"--smooth {self.fwhm_mm:g} is very wide for this brain{like}. Findings may lie "
+                "far from the change that causes them.",
+                "Two or three times the voxel size is usual.",
+            )
