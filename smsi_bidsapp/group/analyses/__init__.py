@@ -15,6 +15,7 @@ from smsi_bidsapp.group.analyses.profiles import Profiles
 from smsi_bidsapp.group.analyses.quality import Quality, Review
 from smsi_bidsapp.group.analyses.regression import Regression
 from smsi_bidsapp.group.analyses.reliability import Reliability
+from smsi_bidsapp.group.analyses.skeleton import SkeletonProjection
 from smsi_bidsapp.group.analyses.study_template import StudyTemplate
 from smsi_bidsapp.group.analyses.table_reading import TableReading
 from smsi_bidsapp.group.analyses.voxelwise import Voxelwise
@@ -30,6 +31,7 @@ ANALYSES: tuple[type[Analysis], ...] = (
     Formula,
     Deviations,
     StudyTemplate,
+    SkeletonProjection,
     Voxelwise,
     GrowthCurves,
     Reliability,
