@@ -65,7 +65,9 @@ class Skeleton:
         """
         fa = np.where(brain, np.nan_to_num(mean_fa), 0).astype(np.float32)
         threshold, spacing = white_threshold(fa[brain]), adult_spacing(brain, voxel_size)
-        voxels = np.argwhere(fa > threshold)
+        # The brain's outermost voxels often have a high FA from noise, and would form a ridge.
+        is_inner = ndimage.minimum_filter(brain, 3, mode="nearest")
+        voxels = np.argwhere(is_inner & (fa > threshold))
         # Beyond the image, FA is taken to go on unchanged, so a slab's faces are not ridges.
         padded = np.pad(fa, 1, mode="edge")
         steps = _steps_across(padded, voxels, spacing)
@@ -73,7 +75,7 @@ class Skeleton:
         is_ridge = (here >= np.maximum(behind, ahead)) & (here > np.minimum(behind, ahead))
         voxels, steps, mask = voxels[is_ridge], steps[is_ridge], np.zeros(fa.shape, bool)
         mask[tuple(voxels.T)] = True
-        # The brain's edge counts as another ridge, because its noisy voxels often have a high FA.
+        # The brain's edge counts as another ridge, so that no search reaches those voxels.
         distances = ndimage.distance_transform_edt(brain & ~mask, sampling=spacing)
         reaches = np.column_stack([_reach(distances, voxels, side * steps) for side in (-1, 1)])
         lengths = np.linalg.norm(steps * spacing, axis=1)

@@ -11,7 +11,9 @@ cluster gives one row, its mean. Otherwise all subjects of a cluster get the sam
 their correlation (Winkler et al. 2015).
 
 Each voxel is fitted with the subjects that have a value in it, in every permutation too. Its t then
-has the same null distribution however the missing values are spread over the groups.
+has the same null distribution however the missing values are spread over the groups. Before it is
+enhanced, it is converted to the degrees of freedom of the complete voxels. In a small study, the
+heavy tails of a few incomplete voxels would otherwise give every permutation's maximum.
 """
 
 from collections.abc import Callable
@@ -104,8 +106,8 @@ def permutation_test(
     basis = (columns / norms).astype(np.float32)
     rng, enhance = np.random.default_rng(seed), _Enhancement(mask, settings)
     model = _PermutedModel(values, basis)
-    effect, t = (maps[0] for maps in model.fit(basis[None]))
-    observed = enhance(t)
+    effect, t, heights = (maps[0] for maps in model.fit(basis[None]))
+    observed = enhance(heights)
 
     def draw() -> Array:
         if is_flipped:
@@ -113,7 +115,7 @@ def permutation_test(
         return basis[rng.permutation(len(basis))]
 
     def largest_scores(bases: Array) -> list[float]:
-        return [float(enhance(maps).max()) for maps in model.fit(bases)[1]]
+        return [float(enhance(maps).max()) for maps in model.fit(bases).heights]
 
     batches = (
         np.array([draw() for _ in range(s.start, s.stop)])
@@ -194,6 +196,17 @@ def _residualise(values: Array, nuisance: Array) -> None:
     values[is_missing] = np.nan
 
 
+class _Fits(NamedTuple):
+    """The tested coefficient, its t, and that t at the degrees of freedom of a complete voxel.
+
+    Each array is (permutations, voxels).
+    """
+
+    effect: Array
+    t: Array
+    heights: Array
+
+
 class _PermutedModel:
     """The regression of fixed residuals (subjects, voxels) on permuted orthonormal designs.
 
@@ -218,22 +231,36 @@ class _PermutedModel:
             self._incomplete.append((voxels, missing))
         self._squares = np.einsum("ij,ij->j", residuals, residuals, dtype=float)
 
-    def fit(self, bases: Array) -> tuple[Array, Array]:
-        """Fit each design of `bases` (permutations, subjects, columns).
-
-        Returns the coefficient of the last column, and its t; each is (permutations, voxels).
-        """
+    def fit(self, bases: Array) -> _Fits:
+        """Test the last column of each design of `bases` (permutations, subjects, columns)."""
         rows = np.ascontiguousarray(bases.transpose(0, 2, 1)).reshape(-1, bases.shape[1])
         projections = (rows @ self._residuals).reshape(len(bases), bases.shape[2], -1)
         explained = np.einsum("pcv,pcv->pv", projections, projections)
         effect = projections[:, -1].copy()
-        t = effect / _residual_sd(self._squares, explained, self._freedom)
+        t = (effect / _residual_sd(self._squares, explained, self._freedom)).astype(np.float32)
+        heights = t.copy() if self._incomplete else t
         for (index, basis), (voxels, missing) in product(enumerate(bases), self._incomplete):
             fit = _partial_fit(basis, missing, projections[index][:, voxels])
             residual_sd = _residual_sd(self._squares[voxels], fit.explained, fit.freedom)
             effect[index, voxels] = fit.effect
             t[index, voxels] = fit.effect * np.sqrt(fit.information) / residual_sd
-        return effect, t.astype(np.float32)
+            heights[index, voxels] = equivalent_t(t[index, voxels], fit.freedom, self._freedom)
+        return _Fits(effect, t, heights)
+
+
+def equivalent_t(t: Array, freedom: Array, new_freedom: int) -> Array:
+    """Find the t with `new_freedom` that has about the same p as `t` has with `freedom`.
+
+    Both are matched to the normal deviate z = √(ν ln(1 + t² / ν)) · (8ν + 1) / (8ν + 3), which is
+    Wallace's (1959) approximation. The exact quantiles would be too slow for every permutation.
+    """
+
+    def factor(df: Array | int) -> Array:
+        return np.asarray(df * ((8 * df + 1) / (8 * df + 3)) ** 2)
+
+    freedom = np.maximum(freedom, 1)
+    z_squared = factor(freedom) * np.log1p(np.square(t, dtype=float) / freedom)
+    return np.asarray(np.sign(t) * np.sqrt(new_freedom * np.expm1(z_squared / factor(new_freedom))))
 
 
 def _residual_sd(squares: Array, explained: Array, freedom: Array | int) -> Array:

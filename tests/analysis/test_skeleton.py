@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from benchmarks.cohorts import ball
 from benchmarks.validation.skeleton import Anatomy
 from smsi_bidsapp.analysis.skeleton import NO_SOURCE, Skeleton, projected
+from smsi_bidsapp.statistics.linear import Design
+from smsi_bidsapp.statistics.permutation import equivalent_t, permutation_test
 from smsi_bidsapp.statistics.smoothing import smooth_maps
-from smsi_bidsapp.statistics.voxel_clusters import find_clusters
+from smsi_bidsapp.statistics.voxel_clusters import SHEET, find_clusters
 
 SHAPE, VOXEL = (30, 70, 6), np.full(3, 2.0)
 BRAIN = np.ones(SHAPE, bool)
@@ -71,6 +73,14 @@ def test_a_search_that_meets_a_missing_voxel_gives_no_value(skeleton):
     assert (skeleton.sources(fa) == NO_SOURCE).sum() == is_missing.sum()
 
 
+def test_a_bright_rim_is_neither_skeleton_nor_searched():
+    brain, fa = X > 4, sheets((10, 0.4))
+    fa[5] = 0.9
+    skeleton = Skeleton.of(fa, brain, VOXEL)
+    np.testing.assert_array_equal(skeleton.mask, X == 10)
+    assert (project(skeleton, fa, X)[10] == 10).all()
+
+
 def test_an_image_without_tracts_has_an_empty_skeleton():
     empty = Skeleton.of(np.full(SHAPE, 0.03), BRAIN, VOXEL)
     assert not empty.mask.any()
@@ -98,6 +108,32 @@ def test_a_change_is_found_and_misalignment_is_found_less_than_voxel_by_voxel(an
     on_skeleton, tested = anatomy.findings(np.r_[controls, moved], "Skeleton")
     in_voxels, _ = anatomy.findings(np.r_[controls, moved], "Voxelwise")
     assert on_skeleton[tested].mean() < in_voxels[anatomy.fa > 0.2].mean() / 4
+
+
+@pytest.mark.parametrize(("freedom", "new_freedom"), [(2, 6), (10, 20), (50, 98), (8, 8)])
+def test_an_equivalent_t_has_about_the_same_p(freedom, new_freedom):
+    t = np.array([-6, -2, 0, 1, 4.0])
+    exact = stats.t.isf(stats.t.sf(t, freedom), new_freedom)
+    assert equivalent_t(t, np.full(5, freedom), new_freedom) == pytest.approx(exact, 0.03, 1e-6)
+
+
+def test_voxels_that_few_subjects_have_do_not_hide_a_change_elsewhere(rng):
+    mask, is_patient = np.ones((60, 60, 1), bool), np.arange(10) % 2
+    values = rng.normal(size=(10, *mask.shape)).astype(np.float32)
+    values[is_patient == 1, :4, :4] += 5
+    others = np.column_stack([np.ones(10), np.repeat(rng.normal(size=(5, 2)), 2, axis=0)])
+    design = Design(1.0 * is_patient, others, np.arange(10))
+
+    def p_of_change():
+        tests = permutation_test(
+            values[:, mask], design, mask, 199, variances="equal", settings=SHEET
+        )
+        assert tests.is_tested.all()
+        return np.median(tests.p.reshape(mask.shape)[:4, :4])
+
+    with_all = p_of_change()
+    values[:4, 20:] = np.nan
+    assert p_of_change() < 2 * with_all < 0.3
 
 
 def test_smoothing_has_the_width_that_was_asked_for():
