@@ -133,7 +133,8 @@ def test_voxels_that_few_subjects_have_do_not_hide_a_change_elsewhere(rng):
 
     with_all = p_of_change()
     values[:4, 20:] = np.nan
-    assert p_of_change() < 2 * with_all < 0.3
+    # Each p has a standard error of 0.015. Without the conversion of t, the second rises to 0.8.
+    assert p_of_change() == pytest.approx(with_all, abs=0.06)
 
 
 def test_smoothing_has_the_width_that_was_asked_for():

@@ -1,6 +1,7 @@
 """--skeleton through the command, in heads whose white matter is two curved sheets."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -102,6 +103,15 @@ def test_the_change_is_found_on_the_skeleton_and_in_the_template(root, descripti
     assert clusters.numbers("n_voxels")[0] > skeleton_of(root).sum() / 3
     about = json.loads(stem.with_name(f"{name}_stat-t_statmap.json").read_text())
     assert (about["TFCE"]["E"], about["SmoothingFWHM"]) == (exponent, fwhm)
+
+
+def test_an_empty_skeleton_is_said_and_not_tested(root, tmp_path, monkeypatch):
+    copy = shutil.copytree(root, tmp_path / "copy")
+    monkeypatch.setattr("smsi_bidsapp.analysis.skeleton.white_threshold", lambda fa: 0.95)
+    flags = "--compare", "group", "--voxelwise", "--measures", "dti.fa", "--permutations", 19
+    assert run_group(copy, "--skeleton", *flags, "--name", "empty") == 0
+    assert "the skeleton is empty" in (copy / "out/group_empty.html").read_text()
+    assert not list(copy.glob("out/group/empty/voxelwise/*skeleton*"))
 
 
 def test_the_skeleton_needs_no_atlas_and_is_tested_only_if_asked_for(root):

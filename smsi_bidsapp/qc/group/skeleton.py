@@ -22,6 +22,10 @@ class SkeletonRecord(Record):
     threshold: float
     missing: Mapping[str, float]
 
+    @property
+    def worst_first(self) -> list[tuple[str, float]]:
+        return sorted(self.missing.items(), key=lambda item: -item[1])
+
     def findings(self) -> Iterator[Finding]:
         if not self.voxels:
             yield warning(
@@ -29,10 +33,10 @@ class SkeletonRecord(Record):
                 "is empty, and nothing was projected or tested on it.",
                 "Look at the template: it should show white matter.",
             )
-        worst_first = sorted(self.missing.items(), key=lambda item: -item[1])
-        if scans := [
-            f"{scan} ({share:.0%})" for scan, share in worst_first if share > _MOST_MISSING
-        ]:
+        scans = [
+            f"{scan} ({share:.0%})" for scan, share in self.worst_first if share > _MOST_MISSING
+        ]
+        if scans:
             yield warning(
                 "Part of the skeleton has no value, because of lesions or because it was not "
                 f"scanned, in {some(scans)}. Their skeleton means rest on other voxels than those "

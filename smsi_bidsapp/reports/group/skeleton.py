@@ -10,8 +10,7 @@ def skeleton_section(
     record: SkeletonRecord, slices: Slices, mean_fa: Array, skeleton: Array
 ) -> Section:
     """`mean_fa` and the mask `skeleton` are (x, y, z)."""
-    worst_first = sorted(record.missing.items(), key=lambda item: -item[1])
-    rows = [[scan, 100 * share] for scan, share in worst_first if share]
+    rows = [[scan, 100 * share] for scan, share in record.worst_first if share]
     table = Table.of("Skeleton voxels without a value", ["Scan", "Percent"], rows, folded=True)
     caption = "In red, on the template's mean FA. It should follow the middle of every tract."
     return Section(

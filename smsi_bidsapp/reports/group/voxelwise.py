@@ -97,9 +97,14 @@ class VoxelwiseReport:
         counts = [result.voxels, int(is_found.sum()), float(result.p.min())]
         self._rows.append([title, result.subjects, summary, result.resampling, *counts])
         self._found += bool(is_found.any())
-        caption = (
-            f"t where the corrected p is at most {VOXELWISE_ALPHA}" if is_found.any() else "Nothing"
-        )
+        caption, t = "Nothing", np.where(is_found, result.t, np.nan)
+        if is_found.any():
+            caption = (
+                f"t (clipped at its median) where the corrected p is at most {VOXELWISE_ALPHA}"
+            )
+            # One extreme voxel would leave the others so pale that they look like the skeleton.
+            top = np.median(np.abs(t[is_found]))
+            t = np.clip(t, -top, top)
         is_folded = bool(self._figures) and not is_found.any()
         background, place = coverage.mean, "the group's mean image"
         if skeleton is not None:
@@ -107,9 +112,8 @@ class VoxelwiseReport:
             background = np.where(skeleton, _SKELETON_BRIGHTNESS * brightest, background)
             place = "the skeleton (white) and the group's mean FA"
         figure = Slices(coverage.mask, coverage.grid, through=is_found).overlay(
-            background, np.where(is_found, result.t, np.nan), title, f"{caption}, on {place}.",
-            folded=is_folded,
-        )  # fmt: skip
+            background, t, title, f"{caption}, on {place}.", folded=is_folded
+        )
         self._figures.append(figure)
         if clusters:
             self._cluster_tables.append(_cluster_table(title, clusters))
