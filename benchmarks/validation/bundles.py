@@ -11,7 +11,7 @@ from benchmarks.timing import scratch
 from smsi_bidsapp.io.formats.names import folder_of, split_name
 from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.io.formats.transforms import read_field
-from smsi_bidsapp.registration.nonlinear import sample
+from smsi_bidsapp.registration.volume import sample
 
 SOURCES = ("sub-axial_dir-PA", "sub-sagittal")
 

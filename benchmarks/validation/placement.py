@@ -13,7 +13,7 @@ from smsi_bidsapp.io.formats.labels import read_volume
 from smsi_bidsapp.models import DTI
 from smsi_bidsapp.preprocess import brain_mask
 from smsi_bidsapp.registration.anatomical import place
-from smsi_bidsapp.registration.nonlinear import Volume
+from smsi_bidsapp.registration.volume import Volume
 
 # `supine` and `side` are two sessions of one person, and `axial` is another person.
 SCANS = {

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.brain_size import adult_spacing
-from smsi_bidsapp.registration.nonlinear import Volume, sample, world_points
+from smsi_bidsapp.registration.volume import Volume, sample, world_points
 
 # The lengths are in mm for an adult. The band-pass filter is the difference of two Gaussians.
 # The narrow one removes noise, and detail that only the sharper image has.

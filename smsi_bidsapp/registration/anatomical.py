@@ -16,8 +16,8 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.agreement import detail_agreement
 from smsi_bidsapp.registration.brain_size import adult_spacing, brain_scale
 from smsi_bidsapp.registration.linear import align
-from smsi_bidsapp.registration.nonlinear import Volume
 from smsi_bidsapp.registration.sampling import apply_matrix, values_at
+from smsi_bidsapp.registration.volume import Volume
 
 # Gaussian SD at each level. Wide smoothing captures a distant pose, and narrow makes it precise.
 _SMOOTHING_MM = (7.0, 3.5, 1.5)

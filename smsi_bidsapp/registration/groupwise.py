@@ -16,15 +16,11 @@ from scipy.spatial.transform import Rotation
 
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
+from smsi_bidsapp.registration.affine import register_linearly
 from smsi_bidsapp.registration.brain_size import brain_scale
-from smsi_bidsapp.registration.nonlinear import (
-    Volume,
-    register,
-    register_linearly,
-    sample,
-    world_points,
-)
+from smsi_bidsapp.registration.nonlinear import register
 from smsi_bidsapp.registration.sampling import apply_matrix, bounding_box
+from smsi_bidsapp.registration.volume import Volume, sample, world_points
 
 # The coarsest voxel of an adult's template, in mm. Coarser ones would merge neighbouring tracts.
 _ADULT_VOXEL_MM = 2.0

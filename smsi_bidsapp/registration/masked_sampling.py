@@ -3,7 +3,7 @@
 import numpy as np
 
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.registration.nonlinear import Volume, sample
+from smsi_bidsapp.registration.volume import Volume, sample
 
 # Where less than this share of the interpolation's weight falls on voxels with an estimate, the
 # result would be an extrapolation, and is NaN.

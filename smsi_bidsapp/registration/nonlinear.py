@@ -16,9 +16,7 @@ from smsi_bidsapp.registration.fields import displacements_at
 from smsi_bidsapp.registration.filters import blurred
 from smsi_bidsapp.registration.mirror import filled
 from smsi_bidsapp.registration.sampling import apply_matrix, resample
-from smsi_bidsapp.registration.volume import Volume, sample, world_points
-
-__all__ = ["Registration", "Volume", "register", "register_linearly", "sample", "world_points"]
+from smsi_bidsapp.registration.volume import Volume
 
 # Voxels of the working grid across the template's geometric mean width. This gives 2 mm in an
 # adult, about the resolution of a diffusion scan, and bounds the cost for any template.

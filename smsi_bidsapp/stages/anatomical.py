@@ -15,8 +15,8 @@ from smsi_bidsapp.io.formats.transforms import read_linear
 from smsi_bidsapp.io.inputs.atlas_types import Anchor
 from smsi_bidsapp.qc.anatomy import AnatomyRecord
 from smsi_bidsapp.registration.anatomical import place
-from smsi_bidsapp.registration.nonlinear import Volume, sample, world_points
 from smsi_bidsapp.registration.sampling import apply_matrix
+from smsi_bidsapp.registration.volume import Volume, sample, world_points
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.reports.subject.registration import PlacedAnatomy, describe_anatomy
 from smsi_bidsapp.stages.anatomical_spaces import requested_spaces

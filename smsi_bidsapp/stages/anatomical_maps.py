@@ -15,8 +15,8 @@ from smsi_bidsapp.io.formats.names import image_stem, in_space, map_name
 from smsi_bidsapp.io.formats.text import read_json
 from smsi_bidsapp.io.formats.transforms import linear_name, write_linear
 from smsi_bidsapp.registration.masked_sampling import sample_within_mask
-from smsi_bidsapp.registration.nonlinear import Volume
 from smsi_bidsapp.registration.sampling import apply_matrix
+from smsi_bidsapp.registration.volume import Volume
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.stages.anatomical import anchor_needs, matrix_to
 from smsi_bidsapp.stages.anatomical_spaces import AnatomicalSpace, requested_spaces

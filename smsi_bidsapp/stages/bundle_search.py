@@ -19,8 +19,8 @@ from smsi_bidsapp.io.formats.tractograms import read_streamlines
 from smsi_bidsapp.io.formats.transforms import read_field
 from smsi_bidsapp.io.inputs.atlas_types import Atlas
 from smsi_bidsapp.io.inputs.hcp842 import HCP842
-from smsi_bidsapp.registration.nonlinear import sample
 from smsi_bidsapp.registration.sampling import apply_matrix
+from smsi_bidsapp.registration.volume import sample
 from smsi_bidsapp.stages.registration import Transforms
 
 

@@ -14,7 +14,7 @@ from smsi_bidsapp.io.formats.images import Image, save_image
 from smsi_bidsapp.io.formats.labels import read_volume
 from smsi_bidsapp.io.inputs.atlas_types import Anchor
 from smsi_bidsapp.qc.lesions import LesionRecord
-from smsi_bidsapp.registration.nonlinear import sample
+from smsi_bidsapp.registration.volume import sample
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.stages.anatomical import anchor_needs, points_in
 from smsi_bidsapp.stages.base import Stage, StageOutcome, StageSituation

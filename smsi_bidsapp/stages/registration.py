@@ -14,7 +14,8 @@ from smsi_bidsapp.io.inputs.atlas_types import Template
 from smsi_bidsapp.io.inputs.datasets import find_composites
 from smsi_bidsapp.qc.anatomy import RegistrationRecord
 from smsi_bidsapp.registration.affine import turn_of
-from smsi_bidsapp.registration.nonlinear import Volume, register
+from smsi_bidsapp.registration.nonlinear import register
+from smsi_bidsapp.registration.volume import Volume
 from smsi_bidsapp.reports.subject.registration import registration_section
 from smsi_bidsapp.stages.base import Stage, StageOutcome, StageSituation
 from smsi_bidsapp.stages.fitted import FittedScan

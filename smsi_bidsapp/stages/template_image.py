@@ -9,7 +9,7 @@ from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.inputs.atlas_types import Template
 from smsi_bidsapp.io.inputs.template_brain import read_brain
 from smsi_bidsapp.io.inputs.templateflow_cache import default_grid
-from smsi_bidsapp.registration.nonlinear import Volume
+from smsi_bidsapp.registration.volume import Volume
 
 # The voxel size of an adult's maps in a template, in mm, which is about that of a diffusion scan.
 _ADULT_MM = 2.0

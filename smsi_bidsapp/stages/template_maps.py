@@ -18,7 +18,7 @@ from smsi_bidsapp.io.formats.transforms import read_field
 from smsi_bidsapp.io.inputs.atlas_types import Template
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.registration.masked_sampling import sample_within_mask
-from smsi_bidsapp.registration.nonlinear import Volume, sample
+from smsi_bidsapp.registration.volume import Volume, sample
 from smsi_bidsapp.reports.sections import Section
 from smsi_bidsapp.stages.base import Stage, StageOutcome, StageSituation
 from smsi_bidsapp.stages.fitted import FittedScan, ModelMaps

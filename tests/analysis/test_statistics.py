@@ -6,7 +6,7 @@ from scipy.optimize import curve_fit
 from benchmarks.validation.group import growth_coverage
 from benchmarks.validation.regions import dice_after_registration
 from smsi_bidsapp.analysis.regions import Probe, summarise
-from smsi_bidsapp.registration.nonlinear import world_points
+from smsi_bidsapp.registration.volume import world_points
 from smsi_bidsapp.statistics.growth import fit_growth
 from smsi_bidsapp.statistics.univariate import false_discovery_rates
 

@@ -23,7 +23,7 @@ from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.io.inputs.drawings import Drawings
 from smsi_bidsapp.qc.anatomy import AnatomyRecord
 from smsi_bidsapp.registration.anatomical import place
-from smsi_bidsapp.registration.nonlinear import Volume
+from smsi_bidsapp.registration.volume import Volume
 from smsi_bidsapp.stages.anatomical_maps import output_grid
 from tests.app.test_layouts import validator_errors
 from tests.app.test_own_anatomy import LESION, MOVEMENT, PHANTOM, TABLE, dice, save_moved, save_t1w

@@ -16,7 +16,7 @@ from smsi_bidsapp.registration.groupwise import (
     mean_affine,
     unbiased_mean,
 )
-from smsi_bidsapp.registration.nonlinear import sample, world_points
+from smsi_bidsapp.registration.volume import sample, world_points
 
 BRAIN = textured_brain()
 STAY = Affine(np.eye(4))

@@ -15,8 +15,8 @@ from smsi_bidsapp.analysis.tracts.bundles import Bundle, without_strays
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.signal.harmonics import unit
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.registration.nonlinear import sample
 from smsi_bidsapp.registration.sampling import apply_matrix
+from smsi_bidsapp.registration.volume import sample
 
 _CALLOSUM, _PEDUNCLE = "corpus callosum", "cerebral peduncle"
 _LIMB, _CORONA = "posterior limb of internal capsule", "superior corona radiata"

@@ -28,7 +28,8 @@ from smsi_bidsapp.io.inputs.datasets import Dataset
 from smsi_bidsapp.io.inputs.spaces import Spaces
 from smsi_bidsapp.qc.group.template import AtlasFit, UnlabelledTemplate
 from smsi_bidsapp.qc.records import Record
-from smsi_bidsapp.registration.nonlinear import Volume, register, sample
+from smsi_bidsapp.registration.nonlinear import register
+from smsi_bidsapp.registration.volume import Volume, sample
 from smsi_bidsapp.stages.derived_atlases import derived
 from smsi_bidsapp.stages.parcellations import on_scan
 from smsi_bidsapp.stages.template_image import load_template

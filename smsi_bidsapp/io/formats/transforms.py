@@ -20,8 +20,8 @@ from smsi_bidsapp.io.formats.atomic import write_text
 from smsi_bidsapp.io.formats.grids import Grid
 from smsi_bidsapp.io.formats.images import save_image
 from smsi_bidsapp.io.formats.text import require_file
-from smsi_bidsapp.registration.nonlinear import sample, world_points
 from smsi_bidsapp.registration.sampling import apply_matrix
+from smsi_bidsapp.registration.volume import sample, world_points
 
 Mapping = Callable[[Array], Array]
 _RAS_TO_LPS = np.array([-1, -1, 1], dtype=np.float32)
