@@ -23,7 +23,7 @@ from smsi_bidsapp.registration.sampling import resample
 _ITERATIONS = (20, 25, 30)
 # The two Gaussians were chosen on known warps and on three real heads. A narrower one for the steps
 # makes heads look more alike, by fitting their noise, and recovers a known warp less well.
-_STEP_SMOOTHING = gaussian_taps(2.4)
+_STEP_SMOOTHING = gaussian_taps(2.0)
 # This one smooths the whole warp after each step, which keeps it far from folding.
 _WARP_SMOOTHING = gaussian_taps(0.6)
 # The step over the force, in voxels². A higher rate needs fewer iterations, and distorts more.
