@@ -17,7 +17,7 @@ from smsi_bidsapp.io.formats.names import folder_of, join_entities, split_name
 from smsi_bidsapp.io.formats.text import read_json
 
 # Entities that say what a result is, and not which scan it is of.
-_RESULT_ENTITIES = ("model", "param", "desc", "atlas", "bundle", "from", "to", "mode")
+_RESULT_ENTITIES = ("model", "param", "desc", "atlas", "bundle", "stat", "from", "to", "mode")
 _SPACE_ENTITIES = ("space", "cohort", "res")
 _ENDING = "_manifest.json"
 # The space of the study's own template.
