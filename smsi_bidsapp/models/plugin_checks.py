@@ -12,7 +12,7 @@ from smsi_bidsapp.models.declaration import Parameter
 
 # `--set` and recipes use the first three for other things. The last two stand where a model's
 # name does: csd in the outputs of tractography, and b0 in the report's viewer.
-RESERVED_NAMES = ("regions", "tractography", "steps", "csd", "b0")
+RESERVED_NAMES = ("regions", "tractography", "connectome", "steps", "csd", "b0")
 # A BIDS label. It has no capitals, because the command line ignores case.
 _LABEL = re.compile(r"[a-z0-9]+")
 _LABEL_RULE = "must have only lower-case letters and digits, because it is part of BIDS file names"

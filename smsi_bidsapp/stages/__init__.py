@@ -7,6 +7,8 @@ from smsi_bidsapp.stages.anatomical import AnatomicalRegistration
 from smsi_bidsapp.stages.anatomical_maps import AnatomicalMaps
 from smsi_bidsapp.stages.assessment import EstimatorComparison, ProtocolAssessment
 from smsi_bidsapp.stages.base import Stage
+from smsi_bidsapp.stages.connectomes import Connectomes
+from smsi_bidsapp.stages.fibres import Deconvolution
 from smsi_bidsapp.stages.lesion_mask import LesionMask
 from smsi_bidsapp.stages.lesions import Lesions
 from smsi_bidsapp.stages.regions import Regions
@@ -24,7 +26,9 @@ STAGES: tuple[type[Stage], ...] = (
     Lesions,
     AnatomicalMaps,
     TemplateMaps,
+    Deconvolution,
     Tractography,
+    Connectomes,
 )
 STAGE_FLAGS = tuple(flag for stage in STAGES for flag in stage.flags)
 STAGE_OPTIONS = {stage.name: stage.options for stage in STAGES if stage.options}

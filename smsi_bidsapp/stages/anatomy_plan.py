@@ -31,6 +31,7 @@ class AnatomyPlan:
     """`templates` are registered to; maps are written in those of `spaces`.
 
     `model_space` is the template that `model_bundles` lie in, or None for the scan's own space.
+    `connectome_atlases` are the names of those `atlases` that get a connectome.
     """
 
     has_regions: bool = False
@@ -43,6 +44,7 @@ class AnatomyPlan:
     limits: list[str] = field(default_factory=list)
     model_bundles: dict[str, Path] = field(default_factory=dict)
     model_space: str | None = None
+    connectome_atlases: list[str] = field(default_factory=list)
 
 
 class AnatomyPlanner:
@@ -54,24 +56,40 @@ class AnatomyPlanner:
         self._is_default = not flags["atlases"]
         words = [word for word in flags["atlases"] if word.lower() != "none"]
         output_spaces = [space for space in flags["output_spaces"] if space not in _NATIVE_SPACES]
-        self._known_spaces = Spaces.of_command(words, flags["templates"])
+        self._known_spaces = Spaces.of_command([*words, *flags["connectome"]], flags["templates"])
 
         # A word names either labels that each subject has, or an atlas that all scans share.
-        drawn = {name for scan in scans if words for name in self._drawings(scan).labels()}
-        self._subject_words = [word for word in words if word.partition(":")[0] in drawn]
+        has_words = bool(words or flags["connectome"])
+        self._drawn = {n for scan in scans if has_words for n in self._drawings(scan).labels()}
+        self._subject_words: list[str] = []
         self._shared = atlases.default_atlases() if self._is_default else []
         self._stated_spaces: dict[str, str] = {}
-        for word in (word for word in words if word not in self._subject_words):
-            for atlas in atlases.find_atlas(
-                word, self._derivatives, output_spaces, self._known_spaces
-            ):
-                self._shared.append(atlas)
-                self._stated_spaces[atlas.name] = Word.parse(word).suffixes.get("space", "")
+        names = {word: self._add(word, output_spaces) for word in words}
+        self._connectome_atlases: list[str] = []
+        for word in flags["connectome"]:
+            in_use = [atlas.name for atlas in self._shared if atlas.name.lower() == word.lower()]
+            names[word] = names.get(word) or in_use or self._add(word, output_spaces, once=True)
+            self._connectome_atlases += names[word]
         self._require_distinct_names()
 
         self._spaces = self._output_templates(output_spaces)
         self._models = find_model_bundles(flags["model_bundles"])
         self._model_template = self._bundle_template(flags["bundle_space"])
+
+    def _add(self, word: str, output_spaces: list[str], *, once: bool = False) -> list[str]:
+        """Add the atlases that a word names, and return their names.
+
+        With `once`, an atlas that is already in use is not added again.
+        """
+        if word.partition(":")[0] in self._drawn:
+            self._subject_words.append(word)
+            return [_name_of(word)]
+        found = atlases.find_atlas(word, self._derivatives, output_spaces, self._known_spaces)
+        for atlas in found:
+            if not (once and atlas in self._shared):
+                self._shared.append(atlas)
+                self._stated_spaces[atlas.name] = Word.parse(word).suffixes.get("space", "")
+        return [atlas.name for atlas in found]
 
     def _require_distinct_names(self) -> None:
         names = [
@@ -130,7 +148,8 @@ class AnatomyPlanner:
             limits.append(
                 f"The scan has too few slices to be registered to {', '.join(templates)}."
             )
-            if not self._is_default or self._spaces or model_space:
+            is_needed = any(a.template and a.name in self._connectome_atlases for a in chosen)
+            if not self._is_default or self._spaces or model_space or is_needed:
                 raise DataError(f"{scan.runs[0].path}: {limits[-1]} Use labels in its own space.")
             chosen, templates = [atlas for atlas in chosen if not atlas.template], {}
         lesion, anchor = drawings.lesion(), None
@@ -147,6 +166,7 @@ class AnatomyPlanner:
             limits=limits,
             model_bundles=self._models,
             model_space=model_space,
+            connectome_atlases=list(dict.fromkeys(self._connectome_atlases)),
         )
 
     def _remarks_on_user_templates(self, in_use: dict[str, Template]) -> list[str]:
@@ -180,7 +200,8 @@ class AnatomyPlanner:
                 variant = "".join(v for v in variant_of(drawing.path).values() if v != name)
                 try:
                     label = name + variant if len(found[name]) > 1 else name
-                    chosen.append(drawings.atlas(label, drawing, scan.grid))
+                    if label not in map(_name_of, self._subject_words):
+                        chosen.append(drawings.atlas(label, drawing, scan.grid))
                 except SmsiError as error:
                     if not drawing.is_freesurfers:
                         raise

@@ -14,7 +14,7 @@ from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.io.formats.atomic import write_json
 from smsi_bidsapp.io.formats.grids import Grid
 from smsi_bidsapp.io.formats.tables import write_table
-from smsi_bidsapp.io.formats.tractograms import write_streamlines
+from smsi_bidsapp.io.formats.tractograms import write_trx
 from smsi_bidsapp.models import ESTIMATORS
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.stages.fitted import FittedScan, ModelMaps
@@ -75,13 +75,14 @@ def sample_maps(
     return maps
 
 
-def write_tractogram(
+def write_values(
     stem: Path, lines: Streamlines, maps: dict[str, Sampled], grid: Grid, about: dict[str, Any]
 ) -> None:
+    """Write the streamlines with the maps at their points, and the sidecar."""
     values = {key: sampled.values for key, sampled in maps.items()}
-    write_streamlines(Path(f"{stem}_streamlines"), lines, values, grid)
-    described = {"Count": len(lines), "Values": _described(maps)}
-    write_json(Path(f"{stem}_streamlines.json"), about | described)
+    write_trx(Path(f"{stem}_streamlines.trx"), lines, values, grid)
+    described = {"Count": len(lines), **about, "Values": _described(maps)}
+    write_json(Path(f"{stem}_streamlines.json"), described)
 
 
 def write_profile(

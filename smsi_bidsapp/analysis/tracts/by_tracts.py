@@ -22,7 +22,10 @@ Mapping = Callable[[Array], Array]
 X, Y, Z = range(3)
 # In the template's mm: the error of registration, and how near a step must come to a gate.
 _MARGIN, _AT_GATE = 3.0, 1.2
-_ROUNDS, _ROUNDS_IN_COUNT, _ENOUGH = 6, 2, 0.05
+# A round tracks half of the count. The hardest tracts of a clinical scan need this many.
+_ROUNDS, _ROUNDS_IN_COUNT = 24, 2
+# Seeding ends when this share of the count has passed the gates.
+_ENOUGH = 0.05
 _ANYWHERE = (-np.inf, np.inf)
 
 

@@ -1,6 +1,6 @@
 """Streamlines as one array of points, so that every operation takes all of them at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +24,14 @@ class Streamlines:
         points = np.concatenate([np.empty((0, 3)), *kept], dtype=np.float32)
         return cls(points, np.array(list(map(len, kept)), dtype=np.int64))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Streamlines"]) -> "Streamlines":
+        parts = [cls.of([]), *parts]
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.counts)
 
@@ -40,6 +48,11 @@ class Streamlines:
 
     def moved(self, matrix: Array) -> "Streamlines":
         return Streamlines(apply_matrix(matrix, self.points).astype(np.float32), self.counts)
+
+    def head(self, count: int) -> "Streamlines":
+        """The first `count` streamlines, or all if there are fewer."""
+        counts = self.counts[: max(count, 0)]
+        return Streamlines(self.points[: counts.sum()], counts)
 
     def where(self, kept: Array) -> "Streamlines":
         return Streamlines(self.points[np.repeat(kept, self.counts)], self.counts[kept])
@@ -64,8 +77,11 @@ class Streamlines:
 
     def lowest(self, values: Array) -> Array:
         """For each streamline, the index of the point with its lowest value."""
-        owners = np.repeat(np.arange(len(self)), self.counts)
-        return np.lexsort((values, owners))[self.first]
+        if not len(self):
+            return self.first
+        is_lowest = values == np.repeat(np.minimum.reduceat(values, self.first), self.counts)
+        indices = np.where(is_lowest, np.arange(len(values)), len(values))
+        return np.minimum.reduceat(indices, self.first)
 
     def tangents(self) -> Array:
         """The direction of the segment that each point starts, or that a last point ends."""

@@ -1,7 +1,7 @@
 """Streamline files, always in world (RAS) millimetres."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import nibabel as nib
@@ -15,12 +15,33 @@ from smsi_bidsapp.io.formats.grids import Grid
 from smsi_bidsapp.io.formats.names import split_name
 
 _FORMATS = (".tck", ".trk", ".trx")
+# Where the points of a .tck file start, in bytes. Its header is shorter.
+_TCK_OFFSET = 80
 
 
-def write_streamlines(
-    stem: Path, lines: Streamlines, values: Mapping[str, Array], grid: Grid
-) -> None:
-    """`.tck`, and `.trx` with a value of each kind at every point."""
+def write_tck(path: Path, batches: Iterable[Streamlines]) -> int:
+    """Write MRtrix3's format one batch at a time, and return the number of streamlines."""
+    count = 0
+    with atomic_file(path) as stream:
+        stream.write(_tck_header(count))
+        for lines in batches:
+            # A row of NaN ends each streamline, and a row of infinities ends the file.
+            stream.write(np.insert(lines.points, lines.last + 1, np.nan, axis=0).astype("<f4").data)
+            count += len(lines)
+        stream.write(np.full(3, np.inf, "<f4").data)
+        stream.seek(0)
+        stream.write(_tck_header(count))
+    return count
+
+
+def _tck_header(count: int) -> bytes:
+    """It has the same length for any count, so that it can be written again at the end."""
+    text = f"mrtrix tracks\ncount: {count:010d}\ndatatype: Float32LE\nfile: . {_TCK_OFFSET}\nEND\n"
+    return text.encode().ljust(_TCK_OFFSET, b"\0")
+
+
+def write_trx(path: Path, lines: Streamlines, values: Mapping[str, Array], grid: Grid) -> None:
+    """Write the TRX format, with each of the `values` (points,) by its name."""
     from trx import trx_file_memmap as trx
 
     def sequence(data: Array) -> nib.streamlines.ArraySequence:
@@ -32,9 +53,6 @@ def write_streamlines(
         )
         return result
 
-    with atomic_file(Path(f"{stem}.tck")) as stream:
-        tractogram = nib.streamlines.Tractogram(sequence(lines.points), affine_to_rasmm=np.eye(4))
-        nib.streamlines.TckFile(tractogram).save(stream)
     content = trx.TrxFile()
     content.header = {
         "VOXEL_TO_RASMM": grid.affine.astype(np.float32),
@@ -47,11 +65,11 @@ def write_streamlines(
         name: sequence(own.astype(np.float32, copy=False)[:, None]) for name, own in values.items()
     }
     # Its temporary copy may not fit in /tmp.
-    earlier, os.environ["TRX_TMPDIR"] = os.environ.get("TRX_TMPDIR"), str(stem.parent)
+    earlier, os.environ["TRX_TMPDIR"] = os.environ.get("TRX_TMPDIR"), str(path.parent)
     try:
-        trx.save(content, f"{stem}.trx")
+        trx.save(content, str(path))
     except OSError as error:
-        raise write_error(f"{stem}.trx", error) from None
+        raise write_error(path, error) from None
     finally:
         del os.environ["TRX_TMPDIR"]
         os.environ.update({"TRX_TMPDIR": earlier} if earlier else {})

@@ -32,12 +32,13 @@ def featured(keys: Iterable[str], count: int = 4) -> list[str]:
 def tracts_section(
     series: Series,
     whole: Streamlines,
+    count: int,
     sought: Sequence[Bundle],
     values: Mapping[str, Mapping[str, tuple[Parameter, Array]]],
     options: Mapping[str, Any],
     has_models: bool,
 ) -> Section:
-    """`values` holds, for each bundle that was found, its maps by key."""
+    """`whole` is a part of the `count` streamlines. `values` has each bundle's maps by key."""
     found, views = (
         [b for b in sought if b.name in values],
         Projections(series.mask(), series.grid.affine),
@@ -46,11 +47,14 @@ def tracts_section(
         "Tractography",
         text=[_CAVEAT],
         figures=[views.by_direction(whole, "Whole tractogram")],
-        summary={"Tractography": f"{len(whole):,} streamlines, {len(found)} bundles"},
-        methods=[_methods(options["method"], len(whole))],
+        summary={"Tractography": f"{count:,} streamlines, {len(found)} bundles"},
+        methods=[tracking_methods(options, count)],
     )
     if has_models:
-        section.methods.append("Model bundles were matched by RecoBundles [@garyfallidis2018].")
+        section.methods.append(
+            "Model bundles were matched by RecoBundles [@garyfallidis2018], in DIPY "
+            "[@garyfallidis2014]."
+        )
     if sought:
         rows = [[b.title, b.name, len(b.streamlines), b.course] for b in sought]
         section.tables.append(
@@ -64,11 +68,15 @@ def tracts_section(
     return section
 
 
-def _methods(method: str, count: int) -> str:
-    if method == "diamond":
+def tracking_methods(options: Mapping[str, Any], count: int) -> str:
+    """The methods sentences on the whole tractogram."""
+    if (method := options["method"]) == "diamond":
         how = "along fFA-weighted DIAMOND peaks, as an ensemble over 45°, 60° and 75°"
     elif method == "csd":
         how = "probabilistically on fODFs from constrained spherical deconvolution [@tournier2007]"
     else:
         how = f"probabilistically on the fODFs of {ESTIMATORS[method].title}"
-    return f"In DIPY [@garyfallidis2014], {count:,} streamlines were tracked {how}."
+    sentence = f"In all, {count:,} streamlines were tracked with second-order steps, {how}."
+    if options["ends"] == "grey":
+        sentence += " Those that ended in CSF or inside white matter were rejected [@smith2012]."
+    return sentence
