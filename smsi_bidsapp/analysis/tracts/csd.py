@@ -1,20 +1,40 @@
-"""DIPY's constrained spherical deconvolution, for scans that allow no kernel of their own."""
+"""Constrained spherical deconvolution of one shell, for scans that do not allow MSMT-CSD.
 
-import warnings
+The b0 volumes and one shell tell two tissues apart, white matter and CSF (Jeurissen et al. 2014).
+Grey matter counts as a mixture of the two.
+"""
 
 import numpy as np
 from scipy import ndimage
+from scipy.linalg import block_diag
 
 from smsi_bidsapp.core.acquisition import Acquisition, Shell
 from smsi_bidsapp.core.errors import DataError
-from smsi_bidsapp.core.runtime.parallel import single_blas_thread
+from smsi_bidsapp.core.runtime.parallel import for_each, single_blas_thread, spans
 from smsi_bidsapp.core.signal.harmonics import coefficient_count, harmonics, hemisphere
+from smsi_bidsapp.core.solvers.shared_constraints import NonNegativeFit
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.echoes import TYPICAL_T2
-from smsi_bidsapp.registration.sampling import mean_volume
+from smsi_bidsapp.models.msmt.normalisation import estimate_normalisation
+from smsi_bidsapp.models.msmt.responses import (
+    UNIT_DENSITY,
+    convolution_matrix,
+    estimate_responses,
+    fibre_response,
+)
+from smsi_bidsapp.models.voxels import Chunk, Voxels
 
 _FEWEST_VOLUMES, _VOLUMES_FOR_ORDER_8 = 12, 28
 _RESPONSE_VOXELS, _SHARPEST_B = 300, 3000
+# The fODF is kept non-negative along this many directions for each of its coefficients. More would
+# leave smaller negative lobes between them, and take longer.
+_CONSTRAINTS_PER_COEFFICIENT = 3
+# A penalty on the fODF's squared coefficients above degree 0, relative to the weight that the shell
+# gives degree 0. It settles what few directions leave open. A larger one would blur crossings.
+_RIDGE = 2e-4
+# Between these values of FA, tissue counts less as grey matter and more as white matter.
+_GREY_FA, _WHITE_FA = 0.1, 0.3
+_CHUNK_SIZE = 256
 
 
 def csd_shell(acquisition: Acquisition) -> Shell:
@@ -33,37 +53,97 @@ def csd_shell(acquisition: Acquisition) -> Shell:
     return max(shells, key=contrast)
 
 
-def csd_fodfs(acquisition: Acquisition, data: Array, fa: Array, region: Array) -> Array:
-    """In MRtrix3's basis (Tournier et al. 2007). The response is that of the highest FA."""
-    from dipy.core.gradients import gradient_table
-    from dipy.core.sphere import Sphere
-    from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
+def csd_fodfs(
+    acquisition: Acquisition,
+    data: Array,
+    fa: Array,
+    region: Array,
+    *,
+    mask: Array | None = None,
+    threads: int = 1,
+) -> Array:
+    """Compute white matter's fODFs (Tournier et al. 2007), free of the coil's shading.
 
+    Parameters
+    ----------
+    acquisition : Acquisition
+        Only the shell that `csd_shell` chooses is used, with the b0 volumes of its echo time.
+    data : array (x, y, z, volumes)
+        In any units.
+    fa : array (x, y, z)
+        The response is that of the voxels with the highest FA.
+    region : boolean array (x, y, z)
+        Where fODFs are wanted.
+    mask : boolean array (x, y, z), optional
+        The brain, in which the shading and CSF's response are estimated. By default, `region`.
+    threads : int
+        Results do not depend on it.
+
+    Returns
+    -------
+    array (x, y, z, coefficients)
+        In MRtrix3's basis, and 0 outside `region`. An fODF integrates to about 1 in pure white
+        matter, as those of MSMT-CSD do.
+    """
     shell = csd_shell(acquisition)
-    b0 = acquisition.b0_at(shell.echo_time).volumes
     order = 8 if shell.count >= _VOLUMES_FOR_ORDER_8 else 6
-    weighted = np.column_stack([data[..., volume][region] for volume in shell.volumes])
-    unweighted = mean_volume(data, b0)[region]
-    signal = np.column_stack(
-        [np.ones(len(weighted)), weighted / np.maximum(unweighted, 1e-9)[:, None]]
-    )
-    table = gradient_table(
-        np.r_[0, acquisition.bvals[shell.volumes]],
-        bvecs=np.vstack([np.zeros(3), acquisition.bvecs[shell.volumes]]),
-    )
-    # Noise at the brain's edge also has a high FA.
-    rank = (fa * (fa < 0.95) + ndimage.binary_erosion(region))[region]
-    single_fibres = signal[np.argsort(-rank)[: min(_RESPONSE_VOXELS, 1 + len(rank) // 10)]]
-    points = hemisphere(100)
+    volumes = np.r_[acquisition.b0_at(shell.echo_time).volumes, shell.volumes]
+    brain = region if mask is None else region | (mask > 0)
+    voxels = Voxels(data, acquisition.without_echo_times(), volumes, mask=brain, threads=threads)
     fod = np.zeros((*region.shape, coefficient_count(order)), np.float32)
-    if not len(signal):
-        return fod
-    with warnings.catch_warnings(), single_blas_thread():
-        # DIPY warns of super-resolution, which is the point of the constraint.
-        warnings.simplefilter("ignore")
-        response = response_from_mask_ssst(table, single_fibres, np.ones(len(single_fibres)))[0]
-        model = ConstrainedSphericalDeconvModel(table, response, sh_order_max=order)
-        their_basis = model.sampling_matrix(Sphere(xyz=points))
-        to_mrtrix = np.linalg.lstsq(harmonics(points, order), their_basis)[0]
-        fod[region] = model.fit(signal).shm_coeff @ to_mrtrix.T
+    fa, wanted = np.nan_to_num(fa), np.flatnonzero(region[voxels.positions])
+    with single_blas_thread():
+        single_fibres = _single_fibres(voxels, fa, region)
+        if not len(single_fibres.rows):
+            return fod
+        white = fibre_response(voxels.acquisition, single_fibres)
+        fluid = estimate_responses(voxels).responses["csf"]
+        design = convolution_matrix(voxels.acquisition, white, [fluid], order)
+        scale = _normalising_factors(voxels, design, fa[voxels.positions])
+        deconvolve = _deconvolution(design, voxels.acquisition, order)
+
+    def fit(span: slice) -> None:
+        chunk = voxels.read(wanted[span])
+        # The penalty's rows of the design are fitted to zeros.
+        padded = np.pad(chunk.signal, [(0, 0), (0, fod.shape[-1] - 1)])
+        place = tuple(axis[chunk.rows] for axis in voxels.positions)
+        fod[place] = deconvolve(padded)[:, :-1] * (chunk.s0 * scale[chunk.rows])[:, None]
+
+    for_each(fit, spans(len(wanted), _CHUNK_SIZE), threads)
     return fod
+
+
+def _single_fibres(voxels: Voxels, fa: Array, region: Array) -> Chunk:
+    """The usable voxels of `region` that have the highest FA."""
+    # Noise at the brain's edge also has a high FA, so inner voxels come first.
+    rank = (fa * (fa < 0.95) + ndimage.binary_erosion(region))[voxels.positions]
+    candidates = np.flatnonzero(region[voxels.positions])
+    ranked = candidates[np.argsort(-rank[candidates], kind="stable")]
+    return voxels.read(ranked[: min(_RESPONSE_VOXELS, 1 + len(ranked) // 10)])
+
+
+def _normalising_factors(voxels: Voxels, design: Array, fa: Array) -> Array:
+    """The factors (voxels,) that remove the shading from white matter's fODF. `fa` is (voxels,)."""
+    # The densities follow from the mean signals, which is far quicker than deconvolution.
+    fit_means = NonNegativeFit(design[:, [0, -1]], np.eye(2))
+    whiteness = np.clip((fa - _GREY_FA) / (_WHITE_FA - _GREY_FA), 0, 1)
+
+    def densities_of(chunk: Chunk) -> Array:
+        tissue, fluid = np.maximum(fit_means(chunk.signal), 0).T * chunk.s0 / UNIT_DENSITY
+        # Grey matter needs a balance factor too, or the bright cortex would pass for shading.
+        white = tissue * whiteness[chunk.rows]
+        return np.column_stack([white, tissue - white, fluid])
+
+    normalisation = estimate_normalisation(voxels, densities_of)
+    if normalisation is None:
+        return np.ones(len(voxels))
+    return normalisation.factors(np.arange(len(voxels)))[:, 0]
+
+
+def _deconvolution(design: Array, acquisition: Acquisition, order: int) -> NonNegativeFit:
+    """The solver for the fODF and CSF. The signal must be padded with a 0 for each penalty row."""
+    count = coefficient_count(order)
+    weight = np.sqrt(_RIDGE) * np.linalg.norm(design[~acquisition.is_b0, 0])
+    penalty = weight * np.eye(count + 1)[1:-1]
+    amplitudes = harmonics(hemisphere(_CONSTRAINTS_PER_COEFFICIENT * count), order)
+    return NonNegativeFit(np.vstack([design, penalty]), block_diag(amplitudes, 1))

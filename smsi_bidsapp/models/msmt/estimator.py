@@ -1,19 +1,27 @@
 """The MSMT-CSD estimator."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from smsi_bidsapp.core.acquisition import Shell
+from smsi_bidsapp.core.acquisition import Acquisition, Shell
 from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.signal.decomposition import ORDER
-from smsi_bidsapp.core.signal.harmonics import degrees, harmonics
+from smsi_bidsapp.core.signal.harmonics import harmonics
 from smsi_bidsapp.core.solvers.shared_constraints import NonNegativeFit
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.base import Estimator, Solver, Values, relative_error
-from smsi_bidsapp.models.declaration import NRMSE, Parameter
-from smsi_bidsapp.models.msmt.responses import TISSUES, ResponseOption, estimate_responses
+from smsi_bidsapp.models.declaration import NRMSE, Option, Parameter
+from smsi_bidsapp.models.msmt.normalisation import NORMALISATION_METHODS, estimate_normalisation
+from smsi_bidsapp.models.msmt.responses import (
+    TISSUES,
+    UNIT_DENSITY,
+    ResponseOption,
+    convolution_matrix,
+    estimate_responses,
+)
 from smsi_bidsapp.models.shared.requirements import linear_shells, require_narrow, require_shells
 from smsi_bidsapp.models.shared.standard_model import FOD
 from smsi_bidsapp.models.voxels import Chunk, Voxels
@@ -21,9 +29,8 @@ from smsi_bidsapp.simulate.protocols import spread_directions
 
 _TITLES = {"wm": "white matter", "gm": "grey matter", "csf": "CSF"}
 _CONSTRAINT_DIRECTIONS = 300
-# The three densities' sum in a voxel whose responses are of its own scale.
+# The three densities' sum in a voxel that is normalised, or whose responses are of its scale.
 _PLAUSIBLE_TOTAL = (0.4, 2.5)
-_Y00 = np.sqrt(0.25 / np.pi)
 
 
 class MSMT(Estimator):
@@ -38,13 +45,13 @@ class MSMT(Estimator):
         "the scan [@dhollander2016]."
     )
     caveat = (
-        "A density is the signal over its tissue's response, so it follows the coil's shading and "
-        "T2, and is no volume fraction. Scans can be compared only with shared responses and "
-        "matched intensities."
+        "A density is the signal over its tissue's response, so it follows T2 and is no volume "
+        "fraction. Normalisation removes the coil's shading, and with it any change in the "
+        "brightness of a whole tissue. Scans are best compared with shared responses."
     )
     in_default_recipe = False
     tissues = ("white", "grey", "fluid")
-    cost = (1.0, 300.0, 0.02)
+    cost = (2.0, 300.0, 0.02)
     declared_parameters = (
         *(
             Parameter(
@@ -62,14 +69,27 @@ class MSMT(Estimator):
         ),
         NRMSE,
     )
-    declared_options = tuple(
-        ResponseOption(
-            f"{tissue}_response",
-            "auto",
-            f"The response of {title}, a row for b = 0 and for each shell. auto: from the scan",
-        )
-        for tissue, title in _TITLES.items()
+    declared_options = (
+        *(
+            ResponseOption(
+                f"{tissue}_response",
+                "auto",
+                f"The response of {title}, a row for b = 0 and for each shell. auto: from the scan",
+            )
+            for tissue, title in _TITLES.items()
+        ),
+        Option(
+            "normalise",
+            True,
+            "Remove the coil's shading and the scan's intensity from the densities and the fODF. "
+            "Lists of voxels and very small masks are never normalised",
+        ),
     )
+
+    def __init__(self, acquisition: Acquisition, **options: Any) -> None:
+        super().__init__(acquisition, **options)
+        if self.options["normalise"]:
+            self.methods = f"{self.methods} {NORMALISATION_METHODS}"  # type: ignore[misc]
 
     def _select_shells(self) -> list[Shell]:
         shells = linear_shells(self.acquisition)
@@ -94,14 +114,29 @@ class MSMT(Estimator):
         responses, assumed = estimate_responses(voxels) if "auto" in given.values() else ({}, [])
         responses |= {t: np.array(own["Coefficients"]) for t, own in given.items() if own != "auto"}
         assumed = [tissue for tissue in assumed if given[tissue] == "auto"]
-        design = self._design(responses)
+        design = convolution_matrix(
+            self._used, responses["wm"], [responses["gm"], responses["csf"]]
+        )
         amplitudes = harmonics(spread_directions(_CONSTRAINT_DIRECTIONS), ORDER)
         deconvolve = NonNegativeFit(design, block_diag(amplitudes, np.eye(2)))
+
+        def densities_of(coefficients: Array) -> Array:
+            return np.asarray(np.maximum(coefficients[:, [0, -2, -1]], 0) / UNIT_DENSITY)
+
+        normalisation = None
+        if self.options["normalise"]:
+            normalisation = estimate_normalisation(
+                voxels, lambda chunk: densities_of(deconvolve(chunk.signal) * chunk.s0[:, None])
+            )
 
         def fit_chunk(chunk: Chunk) -> Values:
             relative = deconvolve(chunk.signal)
             x, predicted = relative * chunk.s0[:, None], relative @ design.T
-            densities = np.maximum(x[:, [0, -2, -1]], 0) / _Y00
+            if normalisation:
+                factors = normalisation.factors(chunk.rows)
+                x[:, :-2] *= factors[:, :1]
+                x[:, -2:] *= factors[:, 1:]
+            densities = densities_of(x)
             total = densities.sum(axis=1)
             return {
                 **dict(zip(TISSUES, densities.T, strict=True)),
@@ -114,6 +149,7 @@ class MSMT(Estimator):
         details = {
             "Responses": {tissue: responses[tissue].tolist() for tissue in TISSUES},
             "AssumedResponses": assumed,
+            "Normalisation": normalisation.summary(TISSUES) if normalisation else "none",
         }
         warnings = [
             f"{self.title} found no {_TITLES[tissue]} in the mask, and assumed its response. Its "
@@ -121,15 +157,6 @@ class MSMT(Estimator):
             for tissue in assumed
         ]
         return Solver(fit_chunk, details, chunk_size=256, warnings=warnings)
-
-    def _design(self, responses: dict[str, Array]) -> Array:
-        """Convolution with a zonal response multiplies each degree by r_l √(4π/(2l + 1))."""
-        group, degree = self._used.group_of_volume, degrees(ORDER)
-        white = np.pad(responses["wm"], [(0, 0), (0, ORDER // 2)])[:, degree // 2]
-        white[0, 1:] = 0
-        white *= np.sqrt(4 * np.pi / (2 * degree + 1))
-        fibres = white[group] * harmonics(self._used.bvecs, ORDER)
-        return np.column_stack([fibres, responses["gm"][group, 0], responses["csf"][group, 0]])
 
     def _predict(self, values: Values) -> Array:
         return self._on_all_volumes(values["predicted"])

@@ -17,12 +17,15 @@ from smsi_bidsapp.core.errors import DataError, UsageError
 from smsi_bidsapp.core.plain_text import decode_text, parse_numbers
 from smsi_bidsapp.core.signal.decomposition import ORDER
 from smsi_bidsapp.core.signal.fibre_kernel import FREE_WATER, zeppelin_coefficients
+from smsi_bidsapp.core.signal.harmonics import degrees, harmonics
 from smsi_bidsapp.core.signal.tensors import rough_eigenframes
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Option
-from smsi_bidsapp.models.voxels import Voxels
+from smsi_bidsapp.models.voxels import Chunk, Voxels
 
 TISSUES = ("wm", "gm", "csf")
+# The coefficient of degree 0 that stands for a density of 1.
+UNIT_DENSITY = np.sqrt(0.25 / np.pi)
 _DEGREES = np.arange(0, ORDER + 1, 2)
 _ZONAL_NORMS = np.sqrt((2 * _DEGREES + 1) / (4 * np.pi))
 _SAMPLE = 30_000
@@ -132,6 +135,28 @@ def estimate_responses(voxels: Voxels) -> Estimates:
             responses[tissue] = np.maximum(mean, 0)[:, None] / _ZONAL_NORMS[0]
     assumed = [tissue for tissue in TISSUES if tissue not in responses]
     return Estimates(_of_a_model(acquisition, float(np.median(s0)), usual) | responses, assumed)
+
+
+def fibre_response(acquisition: Acquisition, single_fibres: Chunk) -> Array:
+    """White matter's response (groups, degrees), from voxels that each hold one bundle."""
+    cosines = rough_eigenframes(acquisition, single_fibres.signal)[:, 0] @ acquisition.bvecs.T
+    return _zonal_fit(acquisition, single_fibres.signal * single_fibres.s0[:, None], cosines)
+
+
+def convolution_matrix(
+    acquisition: Acquisition, white: Array, isotropic: list[Array], order: int = ORDER
+) -> Array:
+    """The matrix (volumes, coefficients) from an fODF and isotropic tissues to their signal.
+
+    The fODF's coefficients come first, then one for each of the `isotropic` responses. Convolution
+    with the zonal response `white` multiplies each degree by r_l √(4π/(2l + 1)).
+    """
+    group, degree = acquisition.group_of_volume, degrees(order)
+    gains = np.pad(white, [(0, 0), (0, order // 2)])[:, degree // 2]
+    gains[0, 1:] = 0
+    gains *= np.sqrt(4 * np.pi / (2 * degree + 1))
+    fibres = gains[group] * harmonics(acquisition.bvecs, order)
+    return np.column_stack([fibres, *(response[group, 0] for response in isotropic)])
 
 
 def _highest(scores: Array, share: float) -> Array:
