@@ -26,6 +26,7 @@ from smsi_bidsapp.io.derivatives.series import Series
 from smsi_bidsapp.io.formats.images import Image
 from smsi_bidsapp.io.formats.labels import read_labels
 from smsi_bidsapp.io.formats.names import map_name
+from smsi_bidsapp.models.msmt.normalisation import NORMALISATION_METHODS
 from smsi_bidsapp.models.shared.requirements import distinct_b_count
 from smsi_bidsapp.registration.brain_size import brain_scale
 from smsi_bidsapp.reports.sections import Section
@@ -123,7 +124,8 @@ class Deconvolution(Stage):
             **orientation_encoding("harmonics", fod),
         }
         stem = workspace.delivered / map_name(series.source, CSD, "fod")
-        return StageOutcome(Section("CSD"), files=write_image(stem, fod, series.grid, sidecar))
+        section = Section("CSD", methods=[NORMALISATION_METHODS])
+        return StageOutcome(section, files=write_image(stem, fod, series.grid, sidecar))
 
 
 class ScanTracking:
