@@ -82,7 +82,7 @@ def test_bibtex_has_separate_fields(entries):
     assert by_author(entries, "Basser")[1]["pages"] == "259--267"
     kind, fields = by_author(entries, "Mori")
     assert (kind, fields["publisher"], "journal" in fields) == ("@book", "Elsevier", False)
-    kind, fields = by_author(entries, "Dhollander")
+    kind, fields = by_author(entries, "Dhollander, T. and Raffelt")
     assert (kind, fields["booktitle"][:5]) == ("@inproceedings", "ISMRM")
 
 

@@ -72,6 +72,8 @@ def test_several_shells_are_tracked_on_msmt_whose_responses_can_be_shared(study,
         sidecar(second, s, "msmt", "wm")["Model"]["Responses"] for s in ("sub-01", "sub-02")
     ]
     assert responses[0] == responses[1]
+    normalisation = sidecar(second, "sub-02", "msmt", "wm")["Model"]["Normalisation"]
+    np.testing.assert_allclose(normalisation["Shading"], 1, atol=0.1)
     assert run_app(study, second, "group") == 0
     assert "differ in msmt responses" not in capsys.readouterr().err
     assert (

@@ -24,16 +24,27 @@ from smsi_bidsapp.models.msmt.responses import (
 )
 from smsi_bidsapp.models.voxels import Chunk, Voxels
 
-_FEWEST_VOLUMES, _VOLUMES_FOR_ORDER_8 = 12, 28
-_RESPONSE_VOXELS, _SHARPEST_B = 300, 3000
-# The fODF is kept non-negative along this many directions for each of its coefficients. More would
-# leave smaller negative lobes between them, and take longer.
+# With fewer directions, a shell shows little more than a tensor.
+_FEWEST_VOLUMES = 12
+# The number of coefficients up to order 6. With fewer directions, the order stays at 6.
+_VOLUMES_FOR_ORDER_8 = 28
+# More voxels would give a steadier response, but include more crossings.
+_RESPONSE_VOXELS = 300
+# In s/mm². Above it, the loss of signal offsets the gain in angular contrast.
+_SHARPEST_B = 3000
+# The fODF is constrained along this many directions for each of its coefficients. More would
+# leave smaller dips between them, and take longer.
 _CONSTRAINTS_PER_COEFFICIENT = 3
+# The fODF may fall below 0 by this share of its mean amplitude, as it does under the soft
+# constraint of Tournier et al. (2007). At 0, crossings of 45° merge even at b = 3000. At 0.6, real
+# scans get more peaks than with DIPY's CSD.
+_NEGATIVE_DEPTH = 0.35
 # A penalty on the fODF's squared coefficients above degree 0, relative to the weight that the shell
 # gives degree 0. It settles what few directions leave open. A larger one would blur crossings.
 _RIDGE = 2e-4
 # Between these values of FA, tissue counts less as grey matter and more as white matter.
 _GREY_FA, _WHITE_FA = 0.1, 0.3
+# The voxels that one thread deconvolves at a time.
 _CHUNK_SIZE = 256
 
 
@@ -146,4 +157,5 @@ def _deconvolution(design: Array, acquisition: Acquisition, order: int) -> NonNe
     weight = np.sqrt(_RIDGE) * np.linalg.norm(design[~acquisition.is_b0, 0])
     penalty = weight * np.eye(count + 1)[1:-1]
     amplitudes = harmonics(hemisphere(_CONSTRAINTS_PER_COEFFICIENT * count), order)
+    amplitudes[:, 0] *= 1 + _NEGATIVE_DEPTH
     return NonNegativeFit(np.vstack([design, penalty]), block_diag(amplitudes, 1))
