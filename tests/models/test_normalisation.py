@@ -40,11 +40,11 @@ def test_shading_and_balance_are_found_despite_a_lesion(lesion, rng):
     assert found.outliers == pytest.approx(0.09 * (lesion != 1), abs=0.02)
 
 
-def test_a_slab_has_no_field_across_its_slices_and_an_absent_tissue_is_harmless(rng):
-    densities = np.zeros((30, 30, 2, 3))
-    densities[..., 0] = np.exp(np.linspace(-0.3, 0.3, 30))[:, None, None]
+@pytest.mark.parametrize("slices", [1, 2, 4])
+def test_a_slab_of_one_tissue_is_normalised(slices, rng):
+    densities = np.zeros((30, 30, slices, 3))
+    densities[..., 0] = np.exp(np.linspace(-0.3, 0.3, 30)[:, None, None] + 0.1 * np.arange(slices))
     found, field = normalised(densities * rng.lognormal(0, 0.03, densities.shape))
-    assert np.array_equal(field[..., 0], field[..., 1])
     np.testing.assert_allclose(field, densities[..., 0], 0.03)
     np.testing.assert_allclose(found.balance, 1, 0.01)
 
@@ -70,8 +70,7 @@ def test_msmt_is_freed_of_shading_and_of_the_scans_intensity(fits):
     assert spread(data[white][:, 0] / phantom.data[white][:, 0]) > 0.3
     ratio = fit["wm"][white] / plain["wm"][white]
     assert spread(ratio) < 0.08
-    fibre_share = 1 - phantom.truth["viso"][white]
-    assert np.median(fit["wm"][white] / fibre_share) == pytest.approx(1, abs=0.1)
+    assert np.median(fit["wm"][phantom.labels == 3]) == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(fit["fod"][white], plain["fod"][white] * ratio[:, None], atol=1e-3)
     assert np.median((fit["wm"] + fit["gm"] + fit["csf"])[phantom.mask]) == pytest.approx(1, 0.02)
     assert fit.counts["off_scale"] == 0

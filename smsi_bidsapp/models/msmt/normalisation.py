@@ -26,8 +26,8 @@ NORMALISATION_METHODS = (
 )
 # The polynomial's highest degree, as in the papers. A higher one would begin to follow anatomy.
 _DEGREE = 3
-# An axis gets one degree for this many planes of voxels. Across a thin slab the shading hardly
-# changes, and a polynomial would follow the anatomy of each slice.
+# An axis with two planes of voxels gets degree 1, and one more for this many further planes. Across
+# a thin slab the shading is nearly linear, and a cubic would follow the anatomy of each slice.
 _PLANES_PER_DEGREE = 5
 # A cubic has 20 coefficients. With fewer voxels than this, it would follow their noise.
 _FEWEST_VOXELS = 500
@@ -144,7 +144,7 @@ def _fit(positions: Array, rows: Array, densities: Array) -> Normalisation:
 
 def _exponents(positions: Array) -> Array:
     """The powers (terms, 3) of x, y and z that these positions support, the constant term first."""
-    highest = [len(np.unique(axis)) // _PLANES_PER_DEGREE for axis in positions.T]
+    highest = [1 + (len(np.unique(axis)) - 2) // _PLANES_PER_DEGREE for axis in positions.T]
     powers = product(*(range(min(limit, _DEGREE) + 1) for limit in highest))
     return np.array([term for term in powers if sum(term) <= _DEGREE])
 
