@@ -8,12 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.group.base import Analysis, Outcome
 from smsi_bidsapp.group.clusters import unused_clusters
 from smsi_bidsapp.group.confounds import far_values, numeric_columns, quality_confounds
 from smsi_bidsapp.group.design import Contrast, Term
 from smsi_bidsapp.group.family import family_of
-from smsi_bidsapp.group.inference import tested
+from smsi_bidsapp.group.inference import Calibration, tested
 from smsi_bidsapp.group.isotropic import isotropic_findings
 from smsi_bidsapp.group.questions import CLUSTER, COVARIATES, MEASURES
 from smsi_bidsapp.io.derivatives.cohort import Cohort
@@ -29,7 +30,7 @@ from smsi_bidsapp.reports.sections import Section
 class ContrastAnalysis(Analysis):
     """A subclass makes the contrasts. They are tested in the regions, and written to `name`.tsv.
 
-    The tract profiles and the voxelwise tests take their contrasts from every such analysis.
+    The tests of profiles, voxels and edges take their contrasts from every such analysis.
     `title` heads the section of the report.
     """
 
@@ -62,8 +63,13 @@ class ContrastAnalysis(Analysis):
 
     def test(self, cohort: Cohort) -> TestRows:
         """Test each contrast in each of the cohort's measures, which are regions or nodes."""
-        family = family_of(cohort.measures, self.questions[MEASURES])
-        return tested(cohort.means, self.contrasts, family, self.questions.variances)
+        return self.test_values(cohort.means, family_of(cohort.measures, self.questions[MEASURES]))
+
+    def test_values(
+        self, values: Array, family: Array, calibrate: Calibration | None = None
+    ) -> TestRows:
+        """Test each contrast in `values` (scans, measures). The arguments are those of `tested`."""
+        return tested(values, self.contrasts, family, self.questions.variances, calibrate)
 
     @cached_property
     def rows(self) -> TestRows:

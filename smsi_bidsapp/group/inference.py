@@ -1,6 +1,6 @@
-"""The rows of a table of tests, for regions and for the nodes of profiles alike."""
+"""The rows of a table of tests, for regions, the nodes of profiles and edges alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,34 @@ from smsi_bidsapp.statistics.linear import Design, Tests, fit_tests
 from smsi_bidsapp.statistics.tools import codes_of, pooled, summing
 from smsi_bidsapp.statistics.univariate import false_discovery_rates
 
+# Takes a contrast and its p-values (measures,), and corrects them for values that are not normal.
+Calibration = Callable[[Contrast, Array], Array]
+# The column that holds the result.
+CALIBRATED = "p_calibrated"
 
-def tested(means: Array, contrasts: Sequence[Contrast], family: Array, variances: str) -> TestRows:
+
+def tested(
+    means: Array,
+    contrasts: Sequence[Contrast],
+    family: Array,
+    variances: str,
+    calibrate: Calibration | None = None,
+) -> TestRows:
     """Test each contrast in each measure of `means` (scans, measures).
 
     The rows are ordered by contrast, then by measure. Only the measures that `family` (measures,)
-    flags get a q, and the false discovery rate is controlled over all contrasts together.
+    flags get a q, and the false discovery rate is controlled over all contrasts together. With
+    `calibrate`, the rows also have a calibrated p, and q comes from that.
     """
     tables = [
         _columns(contrast.by_visit(means), contrast, family, variances) for contrast in contrasts
     ]
     if not tables:
         return []
-    p = np.concatenate([np.where(family, table["p"], np.nan) for table in tables])
+    if calibrate:
+        for table, contrast in zip(tables, contrasts, strict=True):
+            table[CALIBRATED] = calibrate(contrast, table["p"])
+    p = np.concatenate([np.where(family, t.get(CALIBRATED, t["p"]), np.nan) for t in tables])
     rows: TestRows = []
     for table, q in zip(tables, np.split(false_discovery_rates(p), len(tables)), strict=True):
         table["q"] = q

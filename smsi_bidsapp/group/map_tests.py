@@ -27,7 +27,7 @@ from smsi_bidsapp.statistics.voxel_clusters import SHEET, VOLUME
 log = logging.getLogger("smsi_bidsapp")
 
 
-class _Subjects(NamedTuple):
+class SubjectRows(NamedTuple):
     """`weights` (subjects, scans) combine the `scans` into the rows of the `design`."""
 
     scans: Array
@@ -63,11 +63,11 @@ class MapStack:
         # This imports SciPy's distributions, which would slow the start of every command.
         from smsi_bidsapp.statistics.permutation import is_testable, permutation_test
 
-        subjects = _by_subject(contrast, is_kept)
+        subjects = by_subject(contrast, is_kept)
         if subjects is None or not self.mask.any() or not is_testable(subjects.design):
             return None
         settings = SHEET if self.is_skeleton else VOLUME
-        with _progress(title, permutations) as progress:
+        with permutation_progress(title, permutations) as progress:
             tests = permutation_test(
                 self._read(subjects, questions.threads), subjects.design, self.mask, permutations,
                 seed=questions.seed, variances=questions.variances, settings=settings,
@@ -75,9 +75,6 @@ class MapStack:
             )  # fmt: skip
         if not tests.is_tested.any():
             return None
-        resampling = "sign flips" if tests.is_flipped else "permutations"
-        if subjects.design.clusters is not None:
-            resampling += f" of whole clusters ({contrast.cluster_column})"
         return MapResult(
             effect=self._image(tests.effect, outside=0),
             t=self._image(tests.t, outside=0),
@@ -85,12 +82,12 @@ class MapStack:
             voxels=int(tests.is_tested.sum()),
             subjects=len(subjects.design.column),
             is_within=subjects.is_within,
-            resampling=resampling,
+            resampling=resampling_of(contrast, subjects, is_flipped=tests.is_flipped),
             tfce=settings,
             has_clusters=subjects.design.clusters is not None,
         )
 
-    def _read(self, subjects: _Subjects, threads: int) -> Array:
+    def _read(self, subjects: SubjectRows, threads: int) -> Array:
         """Read the maps into (subjects, voxels of the mask), a scan at a time, and smooth them."""
         weights = subjects.weights
         values = np.zeros((weights.shape[0], self.mask.sum()), np.float32)
@@ -113,7 +110,7 @@ class MapStack:
         return image
 
 
-def _by_subject(contrast: Contrast, is_kept: Array) -> _Subjects | None:
+def by_subject(contrast: Contrast, is_kept: Array) -> SubjectRows | None:
     """Reduce the kept scans to one row for each subject, or return None if too few are left.
 
     The row is the subject's mean. If the tested column varies mostly within subjects, it is the
@@ -148,16 +145,24 @@ def _by_subject(contrast: Contrast, is_kept: Array) -> _Subjects | None:
     sizes = [len(set(units[column == side])) for side in range(len(contrast.groups))]
     if min(sizes, default=2) < 2:
         return None
-    return _Subjects(contrast.scans[is_kept], weights, design, is_within)
+    return SubjectRows(contrast.scans[is_kept], weights, design, is_within)
 
 
-def _by_formula(contrast: FormulaContrast, is_kept: Array) -> _Subjects | None:
+def resampling_of(contrast: Contrast, subjects: SubjectRows, *, is_flipped: bool) -> str:
+    """How the null distribution was drawn, in words."""
+    resampling = "sign flips" if is_flipped else "permutations"
+    if subjects.design.clusters is not None:
+        resampling += f" of whole clusters ({contrast.cluster_column})"
+    return resampling
+
+
+def _by_formula(contrast: FormulaContrast, is_kept: Array) -> SubjectRows | None:
     """A coefficient of a formula chooses its own reduction, since it knows its interactions."""
     if (reduction := contrast.by_subject(is_kept)) is None:
         return None
     units = contrast.design.units[contrast.visits[is_kept]]
     design = replace(reduction.design, clusters=_shared_clusters(units[reduction.first_scans]))
-    return _Subjects(contrast.scans[is_kept], reduction.weights, design, reduction.is_within)
+    return SubjectRows(contrast.scans[is_kept], reduction.weights, design, reduction.is_within)
 
 
 def _shared_clusters(labels: Array) -> Array | None:
@@ -167,7 +172,7 @@ def _shared_clusters(labels: Array) -> Array | None:
 
 
 @contextmanager
-def _progress(title: str, count: int) -> Iterator[Callable[[int], None]]:
+def permutation_progress(title: str, count: int) -> Iterator[Callable[[int], None]]:
     def tell(done: int) -> None:
         seconds = time.monotonic() - start
         bars.show([Bar(f"{title}, {done:,} permutations", seconds, seconds * (count / done - 1))])

@@ -5,9 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from smsi_bidsapp.core.errors import UsageError
 from smsi_bidsapp.core.options import Flag
 from smsi_bidsapp.statistics.linear import AUTO, VARIANCE_CHOICES
 
+# With this many, the standard error of a p near 0.05 is 0.007. The time grows in proportion.
+_DEFAULT_PERMUTATIONS = 1000
+# With this many, that error is 0.0007. More would only cost time, a hundred times the default's.
+_MOST_PERMUTATIONS = 100_000
 PARTICIPANTS = Flag(
     "participants",
     "the table of subjects (default: the dataset's participants.tsv)",
@@ -25,8 +30,8 @@ CATEGORICAL = Flag(
 )
 MEASURES = Flag(
     "measures",
-    "the maps over which the false discovery rate is controlled, and that --voxelwise tests; * is "
-    "a wildcard (default: the main maps)",
+    "the maps over which the false discovery rate is controlled, and that --voxelwise and the "
+    "tests of connectomes take; * is a wildcard (default: the main maps, and connectome.weight)",
     "MODEL.PARAM",
     "list",
 )
@@ -50,6 +55,14 @@ COVARIATES = Flag(
     "adjust for these; columns of phenotype/ and qc.tsv, such as snr_b0, too",
     "COLUMN",
     "list",
+)
+# The voxelwise tests and those of connectomes list this flag.
+PERMUTATIONS = Flag(
+    "permutations",
+    f"for --voxelwise and for connectomes (default: {_DEFAULT_PERMUTATIONS}; at most "
+    f"{_MOST_PERMUTATIONS})",
+    "N",
+    kind=int,
 )
 # The study's template is built for this flag too.
 SKELETON = Flag(
@@ -90,3 +103,10 @@ class Questions:
     @property
     def variances(self) -> str:
         return str(self[VARIANCES] or AUTO)
+
+
+def permutations_of(questions: Questions) -> int:
+    """The value of --permutations, checked."""
+    if (count := questions[PERMUTATIONS]) is not None and not 0 < count <= _MOST_PERMUTATIONS:
+        raise UsageError(f"--permutations must be from 1 to {_MOST_PERMUTATIONS}, not {count}.")
+    return int(count or _DEFAULT_PERMUTATIONS)

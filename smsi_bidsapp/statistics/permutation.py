@@ -16,9 +16,9 @@ enhanced, it is converted to the degrees of freedom of the complete voxels. In a
 heavy tails of a few incomplete voxels would otherwise give every permutation's maximum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -49,6 +49,8 @@ _COLLINEAR = 1e-5
 # Clusters are averaged if their means hold this fraction of the tested column's sum of squares. The
 # rest is lost, but flipping signs is too liberal there: 8% family-wise error with ten litters.
 _BETWEEN_CLUSTERS = 0.8
+
+Summary = TypeVar("Summary")
 
 
 class VoxelTests(NamedTuple):
@@ -85,50 +87,86 @@ def permutation_test(
     `settings` are those of the enhancement. `progress` is called with the number of permutations
     done. The result depends on `seed`, but not on `threads`.
     """
-    if (averaging := _cluster_averaging(design)) is not None:
-        values, design = averaging.astype(np.float32) @ values, _averaged(design, averaging)
-    if (columns := design.orthogonal(np.arange(len(values)))) is None:
-        raise DataError("the other columns leave nothing to test.")
-    parts = spans(values.shape[1], _VOXELS_AT_ONCE)
-    nuisance = columns[:, :-1].astype(np.float32)
-    for_each(lambda part: _residualise(values[:, part], nuisance), parts, threads)
-    has_mean = nuisance.shape[1] and is_fixed_by(np.ones(len(values)), design.others)
-    if (scales := equalising_scales(_variance_sample(values), design, variances)) is not None:
-        weighted = design.scaled(scales).orthogonal(np.arange(len(values)))
-        columns = columns if weighted is None else weighted
-        nuisance = columns[:, :-1].astype(np.float32)
-        values *= scales[:, None].astype(np.float32)
-        for_each(lambda part: _residualise(values[:, part], nuisance), parts, threads)
-    # Weights are only estimates, and permuting would need them to be exact.
-    is_flipped = scales is not None or not has_mean or design.clusters is not None
-    units = np.arange(len(values)) if design.clusters is None else design.clusters
-    norms = np.linalg.norm(columns, axis=0)
-    basis = (columns / norms).astype(np.float32)
-    rng, enhance = np.random.default_rng(seed), _Enhancement(mask, settings)
-    model = _PermutedModel(values, basis)
-    effect, t, heights = (maps[0] for maps in model.fit(basis[None]))
-    observed = enhance(heights)
+    fit, enhance = PermutationFit(values, design, variances, threads), _Enhancement(mask, settings)
 
-    def draw() -> Array:
-        if is_flipped:
-            return basis * rng.choice(np.array([-1, 1], np.float32), (units.max() + 1, 1))[units]
-        return basis[rng.permutation(len(basis))]
+    def largest_scores(heights: Array) -> list[float]:
+        return [float(enhance(maps).max()) for maps in heights]
 
-    def largest_scores(bases: Array) -> list[float]:
-        return [float(enhance(maps).max()) for maps in model.fit(bases).heights]
-
-    batches = (
-        np.array([draw() for _ in range(s.start, s.stop)])
-        for s in spans(count, _PERMUTATIONS_AT_ONCE)
-    )
     maxima: list[float] = []
-    for batch_maxima in ordered_map(largest_scores, batches, threads):
+    for batch_maxima in fit.resampled(largest_scores, count, seed):
         maxima += batch_maxima
         progress(len(maxima))
+    p = corrected_p(enhance(fit.heights), maxima)
+    return VoxelTests(fit.effect, fit.t, p, fit.is_flipped, fit.is_tested)
+
+
+class PermutationFit:
+    """The fit of `design` to `values` (subjects, voxels), which can be repeated under the null.
+
+    The arguments are those of `permutation_test`. The columns may also be a connectome's edges.
+
+    Attributes
+    ----------
+    effect, t, is_tested : array (voxels,)
+        As in `VoxelTests`.
+    heights : array (voxels,)
+        The t, converted to the degrees of `freedom` of a voxel that no subject lacks.
+    is_flipped : bool
+        Whether signs are flipped instead of subjects permuted.
+    """
+
+    def __init__(self, values: Array, design: Design, variances: str, threads: int) -> None:
+        if (averaging := _cluster_averaging(design)) is not None:
+            values, design = averaging.astype(np.float32) @ values, _averaged(design, averaging)
+        if (columns := design.orthogonal(np.arange(len(values)))) is None:
+            raise DataError("the other columns leave nothing to test.")
+        parts = spans(values.shape[1], _VOXELS_AT_ONCE)
+        nuisance = columns[:, :-1].astype(np.float32)
+        for_each(lambda part: _residualise(values[:, part], nuisance), parts, threads)
+        has_mean = nuisance.shape[1] and is_fixed_by(np.ones(len(values)), design.others)
+        if (scales := equalising_scales(_variance_sample(values), design, variances)) is not None:
+            weighted = design.scaled(scales).orthogonal(np.arange(len(values)))
+            columns = columns if weighted is None else weighted
+            nuisance = columns[:, :-1].astype(np.float32)
+            values *= scales[:, None].astype(np.float32)
+            for_each(lambda part: _residualise(values[:, part], nuisance), parts, threads)
+        # Weights are only estimates, and permuting would need them to be exact.
+        self.is_flipped = scales is not None or not has_mean or design.clusters is not None
+        self._units = np.arange(len(values)) if design.clusters is None else design.clusters
+        norms = np.linalg.norm(columns, axis=0)
+        self._basis, self._threads = (columns / norms).astype(np.float32), threads
+        self._model = _PermutedModel(values, self._basis)
+        effect, self.t, self.heights = (maps[0] for maps in self._model.fit(self._basis[None]))
+        self.effect, self.is_tested = effect / norms[-1], self._model.is_tested
+        self.freedom = len(values) - len(norms)
+
+    def resampled(
+        self, summarise: Callable[[Array], Summary], count: int, seed: int
+    ) -> Iterator[Summary]:
+        """Permute `count` times, and `summarise` each batch's heights (permutations, voxels)."""
+        rng, basis, units = np.random.default_rng(seed), self._basis, self._units
+
+        def draw() -> Array:
+            if self.is_flipped:
+                signs = rng.choice(np.array([-1, 1], np.float32), (units.max() + 1, 1))
+                return basis * signs[units]
+            return basis[rng.permutation(len(basis))]
+
+        def summary_of(bases: Array) -> Summary:
+            return summarise(self._model.fit(bases).heights)
+
+        batches = (
+            np.array([draw() for _ in range(s.start, s.stop)])
+            for s in spans(count, _PERMUTATIONS_AT_ONCE)
+        )
+        yield from ordered_map(summary_of, batches, self._threads)
+
+
+def corrected_p(observed: Array, maxima: Sequence[float]) -> Array:
+    """The family-wise p of each `observed` score, from each permutation's largest score."""
     # Rounding must not split the ties of permutations that leave the design as it is.
-    exceeding = count - np.searchsorted(np.sort(maxima), observed * (1 - 1e-4))
-    p = (1 + exceeding) / (1 + count)
-    return VoxelTests(effect / norms[-1], t, p, is_flipped, model.is_tested)
+    exceeding = len(maxima) - np.searchsorted(np.sort(maxima), observed * (1 - 1e-4))
+    return np.asarray((1 + exceeding) / (1 + len(maxima)))
 
 
 def is_testable(design: Design) -> bool:

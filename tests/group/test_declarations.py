@@ -71,7 +71,6 @@ def test_names_and_flags_are_declared_once():
             "--harmonize, --compare, --regress, --formula or --norm",
         ),
         ({"voxelwise": True}, "--voxelwise needs --compare, --regress or --formula."),
-        ({"compare": "group", "permutations": 9}, "--permutations needs --voxelwise."),
         ({"normative": "group"}, "COLUMN=LEVEL"),
     ],
 )
@@ -89,6 +88,8 @@ def test_flags_that_would_do_nothing_are_refused(values, said):
         ("--normative group=d", 2),
         ("--compare group --harmonize group", 2),
         ("--compare group --voxelwise", 66),
+        ("--compare group --permutations 9", 2),
+        ("--compare group --nbs-threshold 3", 2),
     ],
 )
 def test_a_dry_run_checks_each_analysis_and_writes_nothing(study, flags, code):

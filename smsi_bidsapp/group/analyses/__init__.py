@@ -4,6 +4,7 @@ Adding one means adding its module and one line to `ANALYSES`.
 """
 
 from smsi_bidsapp.group.analyses.comparison import Comparison
+from smsi_bidsapp.group.analyses.edges import Edges
 from smsi_bidsapp.group.analyses.formula import Formula
 from smsi_bidsapp.group.analyses.growth import GrowthCurves
 from smsi_bidsapp.group.analyses.harmonization import Harmonization
@@ -37,6 +38,7 @@ ANALYSES: tuple[type[Analysis], ...] = (
     Reliability,
     Lesions,
     Profiles,
+    Edges,
     Review,
     Quality,
     Processing,

@@ -14,7 +14,6 @@ from smsi_bidsapp.group.clusters import unused_clusters
 from smsi_bidsapp.group.confounds import far_values, numeric_columns, quality_confounds
 from smsi_bidsapp.group.contrast_analysis import ContrastAnalysis
 from smsi_bidsapp.group.design import Column, Contrast, Term
-from smsi_bidsapp.group.family import family_of
 from smsi_bidsapp.group.formula_contrast import FormulaContrast
 from smsi_bidsapp.group.formula_design import Coefficient, FormulaDesign
 from smsi_bidsapp.group.formula_syntax import (
@@ -26,10 +25,9 @@ from smsi_bidsapp.group.formula_syntax import (
     name_of,
     parse_formula,
 )
-from smsi_bidsapp.group.inference import tested
+from smsi_bidsapp.group.inference import CALIBRATED, Calibration, tested
 from smsi_bidsapp.group.isotropic import isotropic_findings, isotropic_trend
 from smsi_bidsapp.group.questions import CLUSTER, MEASURES, Questions
-from smsi_bidsapp.io.derivatives.cohort import Cohort
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.qc.group.formula import TermRecord
 from smsi_bidsapp.qc.records import Record
@@ -98,22 +96,28 @@ class Formula(ContrastAnalysis):
     def describe(self) -> list[str]:
         return [f"Model: {self._model}"]
 
-    def test(self, cohort: Cohort) -> TestRows:
+    def test_values(
+        self, values: Array, family: Array, calibrate: Calibration | None = None
+    ) -> TestRows:
         """The rows of each term in turn: its joint test if it has one, and then its columns."""
-        family = family_of(cohort.measures, self.questions[MEASURES])
         singles = {
             term: [
                 TestRow(index, _single_cells(term, cells))
                 for index, cells in tested(
-                    cohort.means, contrasts, family, self.questions.variances
+                    values, contrasts, family, self.questions.variances, calibrate
                 )
             ]
             for term, contrasts in self._by_term.items()
         }
-        joint, rows = self._joint_tests(cohort.means, singles, family), []
+        joint, rows = self._joint_tests(values, singles, family), []
         for term, columns in singles.items():
             if term in joint:
-                rows += _joint_rows(name_of(term), joint[term], columns, family)
+                calibrated = None
+                if calibrate:
+                    # A joint test is not permuted. It takes the largest of its columns' corrections.
+                    p = joint[term].p
+                    calibrated = np.max([calibrate(c, p) for c in self._by_term[term]], axis=0)
+                rows += _joint_rows(name_of(term), joint[term], columns, family, calibrated)
             rows += columns
         return rows
 
@@ -254,13 +258,16 @@ def _single_cells(term: Product, cells: dict[str, Any]) -> dict[str, Any]:
     # A spline's single columns depend on where its knots lie, so only its joint test has a q.
     if any(factor.function == SPLINE for factor in term):
         cells["q"] = np.nan
-    return {"term": cells["predictor"]} | {key: cells.get(key, np.nan) for key in _COLUMNS}
+    keys = (*_COLUMNS, CALIBRATED) if CALIBRATED in cells else _COLUMNS
+    return {"term": cells["predictor"]} | {key: cells.get(key, np.nan) for key in keys}
 
 
-def _joint_rows(name: str, tests: JointTests, singles: TestRows, family: Array) -> TestRows:
+def _joint_rows(
+    name: str, tests: JointTests, singles: TestRows, family: Array, calibrated: Array | None
+) -> TestRows:
     """The counts of subjects and sessions are those of the term's first column in `singles`."""
     p, rows = tests.p, []
-    q = false_discovery_rates(np.where(family, p, np.nan))
+    q = false_discovery_rates(np.where(family, p if calibrated is None else calibrated, np.nan))
     for index, single in singles[: len(p)]:
         cells = {
             "n": single["n"],
@@ -272,5 +279,7 @@ def _joint_rows(name: str, tests: JointTests, singles: TestRows, family: Array) 
             "F": float(tests.f[index]),
             "df_num": tests.df_num,
         }
+        if calibrated is not None:
+            cells[CALIBRATED] = float(calibrated[index])
         rows.append(TestRow(index, {"term": name} | dict.fromkeys(_COLUMNS, np.nan) | cells))
     return rows

@@ -23,7 +23,7 @@ from smsi_bidsapp.group.contrast_analysis import ContrastAnalysis
 from smsi_bidsapp.group.design import Contrast
 from smsi_bidsapp.group.family import family_of
 from smsi_bidsapp.group.map_tests import MapStack
-from smsi_bidsapp.group.questions import CLUSTER, MEASURES, Questions
+from smsi_bidsapp.group.questions import CLUSTER, MEASURES, PERMUTATIONS, Questions, permutations_of
 from smsi_bidsapp.io.derivatives.cohort import Measure
 from smsi_bidsapp.io.derivatives.maps import write_image
 from smsi_bidsapp.io.derivatives.space_regions import Region, regions_in_space
@@ -48,10 +48,6 @@ from smsi_bidsapp.registration.brain_size import brain_scale
 from smsi_bidsapp.reports.group.labels import map_label
 from smsi_bidsapp.reports.group.voxelwise import ClusterRow, MapResult, VoxelwiseReport
 
-# With this many, the standard error of a p near 0.05 is 0.007. The time grows in proportion.
-_DEFAULT_PERMUTATIONS = 1000
-# With this many, that error is 0.0007. More would only cost time, a hundred times the default's.
-_MOST_PERMUTATIONS = 100_000
 # Flipping the signs of n clusters gives 2ⁿ⁻¹ two-sided results. With five, no p is below 1 / 16.
 _FEWEST_CLUSTERS = 6
 # A third of the length of a human brain. A larger number is a slip, such as one in micrometres.
@@ -63,12 +59,6 @@ VOXELWISE = Flag(
     "also test the maps in each output space, in the study's template and on its skeleton, by "
     "permutation with TFCE",
     takes="nothing",
-)
-PERMUTATIONS = Flag(
-    "permutations",
-    f"for --voxelwise (default: {_DEFAULT_PERMUTATIONS}; at most {_MOST_PERMUTATIONS})",
-    "N",
-    kind=int,
 )
 SMOOTH = Flag(
     "smooth",
@@ -118,8 +108,7 @@ class Voxelwise(Analysis):
 
     @classmethod
     def check_flags(cls, questions: Questions) -> None:
-        if (count := questions[PERMUTATIONS]) is not None and not 0 < count <= _MOST_PERMUTATIONS:
-            raise UsageError(f"--permutations must be from 1 to {_MOST_PERMUTATIONS}, not {count}.")
+        permutations_of(questions)
         _fwhm_mm(questions)
 
     @cached_property
@@ -134,7 +123,7 @@ class Voxelwise(Analysis):
 
     @property
     def _permutations(self) -> int:
-        return int(self.questions[PERMUTATIONS] or _DEFAULT_PERMUTATIONS)
+        return permutations_of(self.questions)
 
     def further_measures(self) -> Sequence[Measure]:
         return [key.as_measure() for key in self._keys]

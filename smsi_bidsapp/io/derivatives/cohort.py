@@ -178,7 +178,8 @@ def _set_aside_outdated(member: Member, manifest: Manifest, reason: str) -> dict
         return {member.source: reason}
     member.superseded = frozenset(manifest.superseded)
     member.tables = {a: p for a, p in member.tables.items() if p.name not in member.superseded}
-    tables = (name for name in manifest.superseded if name.endswith(("_stats.tsv", "_profile.tsv")))
+    endings = ("_stats.tsv", "_profile.tsv", "_relmat.tsv")
+    tables = (name for name in manifest.superseded if name.endswith(endings))
     return dict.fromkeys(tables, "the maps that it came from have changed")
 
 

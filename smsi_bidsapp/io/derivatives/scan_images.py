@@ -52,11 +52,13 @@ class ScanImages:
 
     def atlases(self) -> list[str]:
         start, ending = f"{self._source}_atlas-", "_dseg.nii.gz"
-        return sorted(
+        names = (
             name[len(start) : -len(ending)]
             for name in self._names
             if name.startswith(start) and name.endswith(ending)
         )
+        # An image with a further entity, such as a connectome's desc-nodes, is no atlas.
+        return sorted(name for name in names if "_" not in name)
 
     def labels(self, atlas: str) -> tuple[Array, dict[int, str]]:
         stem = self._folder / f"{self._source}_atlas-{atlas}_dseg"
