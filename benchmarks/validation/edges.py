@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.tables import table
+from smsi_bidsapp.qc.group.edges import EdgeSkewRecord
 from smsi_bidsapp.statistics.linear import Design, fit_tests
 from smsi_bidsapp.statistics.network import network_test
 from smsi_bidsapp.statistics.univariate import false_discovery_rates
@@ -50,12 +51,13 @@ NULL_CASES = (
     NullCase("27 and 6", "count", 27, 6),
     NullCase("20 and 20, one with 1.5 times the SD", "weight", 20, 20, 1.5),
     NullCase("40 and 10, the 10 with 1.5 times the SD", "weight", 40, 10, 1.5),
+    NullCase("40 and 10, the 10 with 0.7 times the SD", "weight", 40, 10, 0.7),
     NullCase("40 and 10", "FA", 40, 10),
 )
 
 
 def null_study(case, rng, permutations=199):
-    """The share of edges with p < 0.05, and whether each kind of corrected test finds anything."""
+    """The share of edges with p < 0.05, whether each corrected test finds any, and the warning."""
     group = np.repeat([0.0, 1.0], [case.controls, case.patients])
     matrices = draw_connectomes(rng, np.where(group, case.patient_spread, 1))
     is_common = np.mean(matrices["count"] > 0, axis=0) > 0.5
@@ -69,7 +71,7 @@ def null_study(case, rng, permutations=199):
         np.nanmin(false_discovery_rates(p)) < 0.05,
         np.nanmin(false_discovery_rates(network.tail.calibrated(p))) < 0.05,
         network.p.min(initial=1) <= 0.05,
-        network.is_flipped,
+        any(EdgeSkewRecord("", *network.skew).findings()),
     ]
 
 

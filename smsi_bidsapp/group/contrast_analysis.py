@@ -62,7 +62,7 @@ class ContrastAnalysis(Analysis):
         return [f"Model: {self.contrasts[0].formula}"]
 
     def test(self, cohort: Cohort) -> TestRows:
-        """Test each contrast in each of the cohort's measures, which are regions or nodes."""
+        """Test each contrast in each of the cohort's measures, such as the nodes of profiles."""
         return self.test_values(cohort.means, family_of(cohort.measures, self.questions[MEASURES]))
 
     def test_values(
@@ -74,7 +74,7 @@ class ContrastAnalysis(Analysis):
     @cached_property
     def rows(self) -> TestRows:
         """The tests of the regional means."""
-        return self.test(self.study.measured)
+        return self.test_values(self.study.measured.means, self.study.family)
 
     def run(self, folder: Path) -> Outcome:
         cohort, first = self.study.measured, self.contrasts[0]
@@ -85,7 +85,7 @@ class ContrastAnalysis(Analysis):
         )
         write_table(table, lines)
         terms = [first.term, *first.adjusted]
-        is_chosen = bool(self.questions[MEASURES])
+        is_chosen = bool(self.study.chosen_maps)
         section = tests_section(self.title, cohort, self.rows, first.formula, is_chosen)
         section.summary |= {f"Column {term.name}": term.treatment for term in terms}
         self.illustrate(section)

@@ -8,7 +8,6 @@ from smsi_bidsapp.group.confounds import quality_confounds
 from smsi_bidsapp.group.design import Contrast
 from smsi_bidsapp.group.family import described_measures
 from smsi_bidsapp.group.inference import tested
-from smsi_bidsapp.group.questions import MEASURES
 from smsi_bidsapp.group.study import Study
 from smsi_bidsapp.qc.group.isotropic import Effect, IsotropicChange, IsotropicFindings
 from smsi_bidsapp.reports.group.results_table import FDR_LEVEL, TestRows
@@ -47,7 +46,7 @@ def isotropic_trend(study: Study, contrast: Contrast) -> IsotropicFindings:
 def _isotropic_measures(study: Study) -> list[int]:
     """The indices of v_iso's regions. By default, those in grey matter are among them."""
     measures = study.measured.measures
-    is_read = study.family if study.questions[MEASURES] else described_measures(measures)
+    is_read = study.family if study.chosen_maps else described_measures(measures)
     return [
         i for i, m in enumerate(measures) if is_read[i] and (m.model, m.param) == ("smsi", "viso")
     ]

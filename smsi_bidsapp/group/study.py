@@ -53,6 +53,9 @@ class Study:
         A label for each scan. All are empty unless some subject has scans of several protocols.
     measured : Cohort
         The same scans, with separate measures for each acquisition. Analyses work on this.
+    chosen_maps : list of str
+        The patterns of --measures. It is empty if they name no map of the regions, as
+        connectome.weight does, and the regions then keep their default family.
     family : bool array (measures of `measured`,)
         The measures over which the false discovery rate is controlled.
     clusters : int array (scans,)
@@ -90,7 +93,9 @@ class Study:
         )
         self.acquisitions = acquisitions_of(members)
         self.measured = kept_apart(self.cohort, self.acquisitions)
-        self.family = family_of(self.measured.measures, questions[MEASURES])
+        asked = questions[MEASURES]
+        self.chosen_maps = asked if family_of(self.measured.measures, asked).any() else []
+        self.family = family_of(self.measured.measures, self.chosen_maps)
         self.clusters = clusters_of(members, self.variables, questions[CLUSTER])
 
         self.of_interest = list(dict.fromkeys(c.name for c in columns if not c.is_nuisance))

@@ -19,11 +19,14 @@ from scipy.sparse.csgraph import connected_components
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.statistics.linear import AUTO, Design
 from smsi_bidsapp.statistics.permutation import PermutationFit, corrected_p
+from smsi_bidsapp.statistics.tools import basis_of, without
 
 # The p-values at which the permutations are counted: four in each power of ten, down to 1e-12.
 _LEVELS = np.logspace(0, -12, 49)
 # A level's rate is used if the permutations reach it this often. Its error is then about a third.
 _FEWEST_EXCEEDANCES = 10
+# If 1 − leverage is below this, a subject's residual is mostly the other subjects' noise.
+_LEAST_REMAINING = 0.5
 
 
 class NullTail(NamedTuple):
@@ -42,12 +45,19 @@ class NullTail(NamedTuple):
         return np.asarray(np.minimum(p * factors, 1))
 
 
+class Skew(NamedTuple):
+    """The skewness of the estimate that the resampling does not reproduce, and its z-score."""
+
+    size: float
+    z: float
+
+
 class NetworkTests(NamedTuple):
     """`t` (edges,) is 0 where an edge was not tested.
 
     `components` (edges,) numbers them from 1, the largest first, and is 0 for an edge in none. `p`
     (components,) is two-sided, and corrected for the family-wise error. `is_flipped` says that
-    signs were flipped instead of subjects permuted. `tail` is pooled over the edges.
+    signs were flipped instead of subjects permuted. `tail` and `skew` are pooled over the edges.
     """
 
     t: Array
@@ -55,6 +65,7 @@ class NetworkTests(NamedTuple):
     p: Array
     is_flipped: bool
     tail: NullTail
+    skew: Skew
 
 
 def network_test(
@@ -97,7 +108,35 @@ def network_test(
     numbers = np.zeros(labels.max() + 1, int)
     numbers[found[order]] = 1 + np.arange(len(found))
     p = corrected_p(sizes[order], maxima)
-    return NetworkTests(fit.heights, numbers[labels], p, fit.is_flipped, _tail(exceedances))
+    tail, skew = _tail(exceedances), _unmatched_skew(fit)
+    return NetworkTests(fit.heights, numbers[labels], p, fit.is_flipped, tail, skew)
+
+
+def _unmatched_skew(fit: PermutationFit) -> Skew:
+    """Measure how far skew shifts every edge's t in one direction, beyond what resampling does.
+
+    The estimate Σ wᵢ yᵢ, with Σ wᵢ² = 1, has the skewness γ = Σ wᵢ³ κᵢ, where κᵢ is the third
+    moment of subject i's standardised residuals. The mean of t is then about −γ / 2. Permuting
+    gives every subject the mean κ, and flipping signs gives κ = 0.
+    """
+    residuals = without(fit.basis, fit.residuals).astype(float)
+    deviations = np.sqrt(np.sum(residuals**2, axis=0) / fit.freedom)
+    remaining = 1 - np.sum(fit.basis**2, axis=1)
+    is_told = remaining > _LEAST_REMAINING
+    if not deviations.any() or is_told.sum() < 2:
+        return Skew(0.0, 0.0)
+    standardised = residuals[np.ix_(is_told, deviations > 0)] / deviations[deviations > 0]
+    moments = np.mean(standardised**3, axis=1) / remaining[is_told] ** 3
+    cubes = fit.basis[is_told, -1].astype(float) ** 3
+    if fit.is_flipped:
+        # The subjects' variances may differ, so each subject's own scatter gives the error.
+        scatter = without(basis_of(fit.basis[is_told].astype(float)), moments)
+        error = np.linalg.norm(cubes * scatter / np.sqrt(remaining[is_told]))
+    else:
+        cubes -= cubes.mean()
+        error = moments.std(ddof=1) * np.linalg.norm(cubes)
+    size = cubes @ moments
+    return Skew(float(size), float(size / error) if error else 0.0)
 
 
 def _component_labels(t: Array, ends: Array, threshold: float) -> Array:

@@ -113,6 +113,10 @@ class PermutationFit:
         The t, converted to the degrees of `freedom` of a voxel that no subject lacks.
     is_flipped : bool
         Whether signs are flipped instead of subjects permuted.
+    basis : array (rows, columns)
+        The orthonormal design, with the tested column last. A row is a subject or a cluster.
+    residuals : array (rows, voxels)
+        What the nuisance regressors leave of the values. They are 0 where a value is missing.
     """
 
     def __init__(self, values: Array, design: Design, variances: str, threads: int) -> None:
@@ -134,17 +138,17 @@ class PermutationFit:
         self.is_flipped = scales is not None or not has_mean or design.clusters is not None
         self._units = np.arange(len(values)) if design.clusters is None else design.clusters
         norms = np.linalg.norm(columns, axis=0)
-        self._basis, self._threads = (columns / norms).astype(np.float32), threads
-        self._model = _PermutedModel(values, self._basis)
-        effect, self.t, self.heights = (maps[0] for maps in self._model.fit(self._basis[None]))
+        self.basis, self._threads = (columns / norms).astype(np.float32), threads
+        self._model = _PermutedModel(values, self.basis)
+        effect, self.t, self.heights = (maps[0] for maps in self._model.fit(self.basis[None]))
         self.effect, self.is_tested = effect / norms[-1], self._model.is_tested
-        self.freedom = len(values) - len(norms)
+        self.residuals, self.freedom = values, len(values) - len(norms)
 
     def resampled(
         self, summarise: Callable[[Array], Summary], count: int, seed: int
     ) -> Iterator[Summary]:
         """Permute `count` times, and `summarise` each batch's heights (permutations, voxels)."""
-        rng, basis, units = np.random.default_rng(seed), self._basis, self._units
+        rng, basis, units = np.random.default_rng(seed), self.basis, self._units
 
         def draw() -> Array:
             if self.is_flipped:

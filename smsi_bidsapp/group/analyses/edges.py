@@ -22,7 +22,7 @@ from smsi_bidsapp.io.derivatives.cohort import Measure
 from smsi_bidsapp.io.derivatives.cohort_connectomes import CohortConnectomes, MatrixFiles
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.qc.group.contrasts import PermutationRecord
-from smsi_bidsapp.qc.group.edges import EdgeInputs, EdgeTestRecord
+from smsi_bidsapp.qc.group.edges import EdgeInputs, EdgeSkewRecord, EdgeTestRecord
 from smsi_bidsapp.qc.records import Record
 from smsi_bidsapp.reports.group.edges import Component, EdgeReport, NetworkResult, contrast_of
 from smsi_bidsapp.reports.group.labels import labels_of
@@ -151,10 +151,11 @@ class Edges(Analysis):
                 for component in result.components() if result else ():
                     yield {**matrix, **about, **component._asdict(), **labels_of(edges.measure)}
 
-    def _records(self, networks: _Networks) -> Iterator[EdgeTestRecord]:
+    def _records(self, networks: _Networks) -> Iterator[Record]:
         for title, results in networks.items():
             untested = (s.label for s, r in zip(self._sets, results, strict=True) if not r)
             yield EdgeTestRecord(title, tuple(untested))
+            yield from (EdgeSkewRecord(r.title, *r.tests.skew) for r in results if r)
 
 
 def _chosen(files: Sequence[MatrixFiles], asked: Sequence[str]) -> list[MatrixFiles]:

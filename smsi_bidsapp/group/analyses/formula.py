@@ -27,7 +27,7 @@ from smsi_bidsapp.group.formula_syntax import (
 )
 from smsi_bidsapp.group.inference import CALIBRATED, Calibration, tested
 from smsi_bidsapp.group.isotropic import isotropic_findings, isotropic_trend
-from smsi_bidsapp.group.questions import CLUSTER, MEASURES, Questions
+from smsi_bidsapp.group.questions import CLUSTER, Questions
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.qc.group.formula import TermRecord
 from smsi_bidsapp.qc.records import Record
@@ -114,7 +114,7 @@ class Formula(ContrastAnalysis):
             if term in joint:
                 calibrated = None
                 if calibrate:
-                    # A joint test is not permuted. It takes the largest of its columns' corrections.
+                    # A joint test is not permuted. It takes its columns' largest correction.
                     p = joint[term].p
                     calibrated = np.max([calibrate(c, p) for c in self._by_term[term]], axis=0)
                 rows += _joint_rows(name_of(term), joint[term], columns, family, calibrated)
@@ -127,7 +127,7 @@ class Formula(ContrastAnalysis):
         write_table(
             table, (measures[i].columns() | row | labels_of(measures[i]) for i, row in self.rows)
         )
-        is_chosen = bool(self.questions[MEASURES])
+        is_chosen = bool(self.study.chosen_maps)
         section = terms_section(cohort, self.rows, self._model, dict(self._meanings()), is_chosen)
         section.summary |= {
             f"Column {factor}": coded.treatment for factor, coded in design.factors.items()

@@ -16,7 +16,7 @@ from smsi_bidsapp.group.base import Analysis, Outcome
 from smsi_bidsapp.group.design import Column, Contrast, Term, model_matrix
 from smsi_bidsapp.group.family import growth_family_of
 from smsi_bidsapp.group.isotropic import isotropic_trend
-from smsi_bidsapp.group.questions import MEASURES, Questions
+from smsi_bidsapp.group.questions import Questions
 from smsi_bidsapp.io.formats.tables import write_table
 from smsi_bidsapp.qc.group.growth import CurveComparison
 from smsi_bidsapp.reports.group.labels import labels_of
@@ -61,7 +61,7 @@ class GrowthCurves(Analysis):
 
     def check(self) -> None:
         self._ages = self.study.variables.numbers(self.questions[GROWTH])
-        self._family = growth_family_of(self.study.measured.measures, self.questions[MEASURES])
+        self._family = growth_family_of(self.study.measured.measures, self.study.chosen_maps)
 
     def run(self, folder: Path) -> Outcome:
         # This imports SciPy's optimisers, which would slow the start of every command.

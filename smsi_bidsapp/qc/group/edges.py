@@ -6,6 +6,12 @@ from dataclasses import dataclass
 from smsi_bidsapp.qc.findings import Finding, some, warning
 from smsi_bidsapp.qc.records import Record
 
+# In null studies of 40 subjects, components were false in 2% at a skewness of about 0.06, in 10% at
+# 0.09, and in 32% at 0.17.
+_MOST_SKEWNESS = 0.08
+# The skewness of a small study is noisy, so it must also be this many standard errors from 0.
+_SKEWNESS_Z = 2.0
+
 
 @dataclass(frozen=True)
 class EdgeInputs(Record):
@@ -41,4 +47,23 @@ class EdgeTestRecord(Record):
             yield warning(
                 f"{self.title} has no network-based statistic in {some(self.untested)}: too few "
                 "subjects have that matrix, or its values do not vary."
+            )
+
+
+@dataclass(frozen=True)
+class EdgeSkewRecord(Record):
+    """One contrast in one matrix: the skewness that resampling misses, and its z-score."""
+
+    title: str
+    skewness: float
+    z: float
+
+    def findings(self) -> Iterator[Finding]:
+        if abs(self.skewness) > _MOST_SKEWNESS and abs(self.z) > _SKEWNESS_Z:
+            yield warning(
+                f"{self.title}: the edges' values are skewed, and they scatter more in some "
+                "subjects than in others. The p, q and components of this test may be too "
+                "optimistic, and a finding may reflect the scatter and not the mean.",
+                "Look for poor scans among those subjects, and confirm a finding with ranks or "
+                "logarithms of the scans' matrices.",
             )

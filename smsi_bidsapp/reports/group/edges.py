@@ -67,7 +67,7 @@ class NetworkResult(NamedTuple):
 
 
 def matrix_label(measure: Measure) -> str:
-    """Such as 'DTI FA of CerebrA', with the acquisition if there are several."""
+    """Such as 'DTI FA (CerebrA)', with the acquisition if there are several."""
     return _row_label({"atlas": measure.atlas} | labels_of(measure))
 
 
@@ -209,8 +209,8 @@ def _draw(axis: Any, result: NetworkResult, threshold: float) -> Any:
 
 
 def _row_label(row: Mapping[str, Any]) -> str:
-    acquisition = f" ({row['acquisition']})" if row["acquisition"] else ""
-    return f"{row['label']} of {row['atlas']}{acquisition}"
+    acquisition = f", {row['acquisition']}" if row["acquisition"] else ""
+    return f"{row['label']} ({row['atlas']}{acquisition})"
 
 
 def _row_title(row: Mapping[str, Any]) -> str:
