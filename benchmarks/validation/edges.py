@@ -49,7 +49,7 @@ NULL_CASES = (
     NullCase("20 and 20", "weight", 20, 20),
     NullCase("40 and 10", "weight", 40, 10),
     NullCase("27 and 6", "count", 27, 6),
-    NullCase("20 and 20, one with 1.5 times the SD", "weight", 20, 20, 1.5),
+    NullCase("20 and 20, one group with 1.5 times the SD", "weight", 20, 20, 1.5),
     NullCase("40 and 10, the 10 with 1.5 times the SD", "weight", 40, 10, 1.5),
     NullCase("40 and 10, the 10 with 0.7 times the SD", "weight", 40, 10, 0.7),
     NullCase("40 and 10", "FA", 40, 10),

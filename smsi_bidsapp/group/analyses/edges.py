@@ -91,7 +91,7 @@ class Edges(Analysis):
 
     def describe(self) -> list[str]:
         if self._connectomes.files and not self._all_sets:
-            return ["Connectomes: no matrix is tested; --measures chooses them"]
+            return ["Connectomes: none is tested, since no usable matrix is among the --measures"]
         return [f"Connectome: {s.label}, {s.ends.shape[1]:,} edges" for s in self._all_sets]
 
     def cautions(self) -> Sequence[Record]:

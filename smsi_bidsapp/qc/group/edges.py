@@ -45,8 +45,9 @@ class EdgeTestRecord(Record):
     def findings(self) -> Iterator[Finding]:
         if self.untested:
             yield warning(
-                f"{self.title} has no network-based statistic in {some(self.untested)}: too few "
-                "subjects have that matrix, or its values do not vary."
+                f"{self.title} could not be tested by permutation in {some(self.untested)}: too "
+                "few subjects have that matrix, or its values do not vary. It has no components "
+                "there, and any p of an edge is not calibrated."
             )
 
 

@@ -142,8 +142,9 @@ class EdgeReport:
 
     def _text(self, findings: Sequence[tuple[NetworkResult, Component]]) -> list[str]:
         told = [
-            f"{result.title} is {component.sign} in a network of {component.n_edges:,} edges "
-            f"between {component.n_regions} regions (p = {component.pfwe:.2g})."
+            f"The estimate of {result.title} is {component.sign} in a network of "
+            f"{component.n_edges:,} edges between {component.n_regions} regions "
+            f"(p = {component.pfwe:.2g})."
             for result, component in findings[:_MOST_TOLD]
         ]
         if len(findings) > len(told):
@@ -175,7 +176,7 @@ class EdgeReport:
         shown = sorted(self._results, key=lambda result: result.tests.p.min(initial=1))[:_PANELS]
         if not shown:
             return []
-        canvas, axes = new_chart(len(shown), columns=2, width=5.2, height=4.4)
+        canvas, axes = new_chart(len(shown), columns=2, width=5.2, height=4.8)
         for axis, result in zip(axes, shown, strict=True):
             canvas.colorbar(_draw(axis, result, self._threshold), ax=axis, label="t", shrink=0.7)
         caption = (
