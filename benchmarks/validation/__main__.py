@@ -27,6 +27,7 @@ from benchmarks.validation import (
     smsi,
     standard_model,
     template,
+    tracker,
     tracts,
 )
 
@@ -58,6 +59,7 @@ main(
         *template.CASES,
         *skeleton.CASES,
         *shading.CASES,
+        *tracker.CASES,
         *tracts.CASES,
         *bundles.CASES,
     ],

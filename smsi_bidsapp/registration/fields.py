@@ -69,7 +69,7 @@ def invert(field: Array, inverse: Array, first: int, end: int) -> None:
 
 
 @kernel
-def displacements_at(field: Array, voxels: Array) -> Array:
+def vectors_at(field: Array, voxels: Array) -> Array:
     """Interpolate a field (x, y, z, 3) at voxel coordinates (n, 3). Edge values extend outwards."""
     result, shape = np.empty(voxels.shape), field.shape[:3]
     ux, uy, uz = field.ravel(), field.ravel()[1:], field.ravel()[2:]

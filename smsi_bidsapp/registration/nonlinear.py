@@ -12,7 +12,7 @@ import numpy as np
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.affine import register_linearly, require_brain
 from smsi_bidsapp.registration.diffeomorphic import deform
-from smsi_bidsapp.registration.fields import displacements_at
+from smsi_bidsapp.registration.fields import vectors_at
 from smsi_bidsapp.registration.filters import blurred
 from smsi_bidsapp.registration.mirror import filled
 from smsi_bidsapp.registration.sampling import apply_matrix, resample
@@ -60,7 +60,7 @@ class Registration:
 
 
 def _displaced(voxels: Array, field: Array) -> Array:
-    steps = displacements_at(np.ascontiguousarray(field, np.float32), voxels.reshape(-1, 3))
+    steps = vectors_at(np.ascontiguousarray(field, np.float32), voxels.reshape(-1, 3))
     return voxels + steps.reshape(voxels.shape)
 
 

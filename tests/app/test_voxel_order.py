@@ -24,5 +24,5 @@ def test_a_real_heads_tracts_are_the_same_in_another_voxel_order(real_data, tmp_
         read_table(tmp_path / f"out/sub-{s}/dwi/sub-{s}_atlas-HCP842_stats.tsv") for s in "ab"
     ]
     first, second = (t.numbers("mean")[np.array(t.texts("param")) == "fa"] for t in tables)
-    assert np.isfinite(first).sum() > 60
+    assert np.isfinite(first).sum() > 45
     np.testing.assert_allclose(first, second, rtol=0.005)

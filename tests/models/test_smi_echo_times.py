@@ -105,7 +105,7 @@ def test_the_user_is_told_when_t2_shows_the_prior(smi, tissue, rng):
 
 
 def test_close_echo_times_give_no_t2_and_f_at_the_echo_time(rng):
-    close = SMI(repeated_at(80, 84))
+    close = SMI(repeated_at(75, 89))
     assert "cannot measure" in close.cautions[0] and "TE = 82 ms" in close.cautions[0]
     clean, truth = relaxing_tissue(close.acquisition, 300, rng, RANGES | {"t2e": (35, 45)})
     fit = close.fit(rician(clean, 200, rng), sigma=1 / 200)

@@ -1,7 +1,7 @@
 """Bundles, each oriented and with the knots that make its profile comparable between heads."""
 
-import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,10 +25,18 @@ class Bundle:
 
     def profile(self, values: Array, quantiles: tuple[float, ...] = (0.5,)) -> Array:
         """Quantiles over the streamlines of values at their points: (quantiles, NODES)."""
-        at_nodes = values[self.streamlines.node_points(NODES, self.knots)]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "All-NaN")
-            return np.nanquantile(at_nodes, quantiles, axis=0)
+        # Sorting puts NaN last. It is many times faster than NumPy's nanquantile.
+        ordered = np.sort(values[self._nodes], axis=0)
+        places = np.outer(quantiles, np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0))
+        below, above = (
+            np.take_along_axis(ordered, rounded(places).astype(int), axis=0)
+            for rounded in (np.floor, np.ceil)
+        )
+        return np.asarray(below + (above - below) * (places % 1))
+
+    @cached_property
+    def _nodes(self) -> Array:
+        return self.streamlines.node_points(NODES, self.knots)
 
 
 def without_strays(lines: Streamlines) -> Streamlines:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from smsi_bidsapp.analysis.regions import nearest_voxels
 from smsi_bidsapp.analysis.tracts.bundles import Bundle, strays
 from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.analysis.tracts.tracking import Tracker
+from smsi_bidsapp.core.runtime.compiled import kernel
 from smsi_bidsapp.core.types import Array
-from smsi_bidsapp.registration.sampling import apply_matrix, bounding_box, values_at
+from smsi_bidsapp.registration.fields import vectors_at
+from smsi_bidsapp.registration.sampling import apply_matrix, bounding_box, is_inside, transformed
 
 Mapping = Callable[[Array], Array]
 X, Y, Z = range(3)
@@ -49,14 +50,27 @@ class Corridor:
 
     def __init__(self, tract: Array, affine: Array) -> None:
         sizes = np.linalg.norm(affine[:3, :3], axis=0)
-        box = bounding_box(tract, np.ceil(_MARGIN / sizes).astype(int))
-        self._inside = ndimage.distance_transform_edt(~tract[box], sizes) <= _MARGIN
-        self._affine = affine.copy()
-        self._affine[:3, 3] += affine[:3, :3] @ [side.start for side in box]
+        box, reach = bounding_box(tract, 0), np.floor(_MARGIN / sizes).astype(int)
+        part, offsets = np.ascontiguousarray(tract[box]), np.argwhere(np.ones(2 * reach + 1))
+        self._inside = np.zeros(part.shape + 2 * reach, bool)
+        for offset in offsets[np.linalg.norm((offsets - reach) * sizes, axis=1) <= _MARGIN]:
+            self._inside[tuple(map(slice, offset, offset + part.shape))] |= part
+        self._to_voxels = np.linalg.inv(affine)
+        self._to_voxels[:3, 3] += reach - [side.start for side in box]
 
     def holds(self, points: Array) -> Array:
-        places = nearest_voxels(self._inside.shape, self._affine, points)
-        return np.asarray((places >= 0) & self._inside.ravel(order="F")[places])
+        """Whether each of the template's `points` (n, 3), in mm, lies in the corridor."""
+        return _is_within(self._inside, self._to_voxels, np.asarray(points, np.float32))
+
+
+@kernel
+def _is_within(mask: Array, to_voxels: Array, points: Array) -> Array:
+    found = np.zeros(len(points), np.bool_)
+    for p in range(len(points)):
+        x, y, z = transformed(to_voxels, points[p, 0], points[p, 1], points[p, 2])
+        if is_inside(mask, x, y, z):
+            found[p] = mask[int(x + 0.5), int(y + 0.5), int(z + 0.5)]
+    return found
 
 
 @dataclass(frozen=True)
@@ -81,12 +95,18 @@ class TractBundle:
             is_seed &= self.gates[1].distances(own) < self.gates[-1].position
         return is_seed
 
-    def passing(self, corridor: Corridor, lines: Streamlines, to_template: Mapping) -> Streamlines:
-        """The stretches that run through the gates in turn, inside the tract."""
-        lines = lines.stretches(corridor.holds(to_template(lines.points)))
-        points = self._mirrored(to_template(lines.points))
-        passes = [lines.any(gate.distances(points) < _AT_GATE) for gate in self.gates]
-        lines = lines.where(np.logical_and.reduce(passes))
+    def passing(
+        self, corridor: Corridor, lines: Streamlines, in_template: Array, to_template: Mapping
+    ) -> Streamlines:
+        """The stretches that run through the gates in turn, inside the tract.
+
+        `in_template` (points, 3) is `to_template` of the streamlines' points.
+        """
+        is_held = corridor.holds(in_template)
+        stretches = Streamlines(in_template, lines.counts).stretches(is_held)
+        points = self._mirrored(stretches.points)
+        passes = [stretches.any(gate.distances(points) < _AT_GATE) for gate in self.gates]
+        lines = lines.stretches(is_held).where(np.logical_and.reduce(passes))
         knots = self._knots(lines, to_template)
         lines = lines.flipped(knots[:, 0] > knots[:, -1])
         return lines.where(np.diff(self._knots(lines, to_template), axis=1).min(axis=1) > 0)
@@ -100,7 +120,7 @@ class TractBundle:
         return np.column_stack([lines.lowest(gate.distances(points)) for gate in self.gates])
 
     def _mirrored(self, points: Array) -> Array:
-        return points * [self.side or 1, 1, 1]
+        return points * np.array([-1, 1, 1], np.float32) if self.side < 0 else points
 
 
 def _callosal(name: str, title: str, limits: tuple[float, float] = _ANYWHERE) -> TractBundle:
@@ -227,7 +247,8 @@ class TractSelection:
     ) -> None:
         self._tracker, self._whole, self._settings = tracker, whole, settings
         self._places, self._to_voxels = field[tracker.region], np.linalg.inv(affine)
-        self._components = [np.ascontiguousarray(field[..., axis], np.float32) for axis in range(3)]
+        self._field = np.ascontiguousarray(field, np.float32)
+        self._whole_in_template = self._to_template(whole.points)
 
     def find(self, sought: TractBundle, corridor: Corridor, count: int) -> Bundle:
         """Seeding goes on in rounds, because some tracts pass one seed in a hundred."""
@@ -237,20 +258,19 @@ class TractSelection:
             sought.seeds(corridor, self._places),
             corridor.holds(self._places),
         )
-        found, within = (
-            [*sought.passing(corridor, self._whole, self._to_template)],
-            ndimage.binary_dilation(within),
-        )
+        within = ndimage.binary_dilation(within)
+        found = [sought.passing(corridor, self._whole, self._whole_in_template, self._to_template)]
         for turn in range(_ROUNDS if count else 0):
-            if len(found) >= _ENOUGH * count:
+            if sum(map(len, found)) >= _ENOUGH * count:
                 break
             settings = self._settings | {"seed": self._settings["seed"] + 1 + turn}
             lines = self._tracker.track(
                 -(-count // _ROUNDS_IN_COUNT), seeds=seeds, within=within, **settings
             )
-            found += sought.passing(corridor, lines, self._to_template)
-        return sought.bundle(Streamlines.of(found), self._to_template)
+            in_template = self._to_template(lines.points)
+            found.append(sought.passing(corridor, lines, in_template, self._to_template))
+        return sought.bundle(Streamlines.joined(found), self._to_template)
 
     def _to_template(self, points: Array) -> Array:
         voxels = apply_matrix(self._to_voxels, points)
-        return np.column_stack([values_at(component, voxels) for component in self._components])
+        return vectors_at(self._field, voxels).astype(np.float32)

@@ -31,7 +31,7 @@ class Visits(NamedTuple):
     steps: Array
 
     @property
-    def count(self) -> int:
+    def streamlines(self) -> int:
         """The number of streamlines."""
         return len(self.starts) - 1
 

@@ -55,15 +55,17 @@ class Streamlines:
         return Streamlines(self.points[: counts.sum()], counts)
 
     def where(self, kept: Array) -> "Streamlines":
-        return Streamlines(self.points[np.repeat(kept, self.counts)], self.counts[kept])
+        return Streamlines(self.points.compress(np.repeat(kept, self.counts), 0), self.counts[kept])
 
     def stretches(self, is_kept: Array) -> "Streamlines":
         """Each unbroken run of two or more flagged points."""
-        starts = is_kept.copy()
-        starts[1:] &= ~is_kept[:-1]
-        starts[self.first] = is_kept[self.first]
-        counts = np.bincount(np.cumsum(starts)[is_kept])[1:]
-        return Streamlines(self.points[is_kept], counts).where(counts > 1)
+        indices = np.flatnonzero(is_kept)
+        begins_line = np.zeros(len(is_kept), bool)
+        begins_line[self.first] = True
+        starts = np.flatnonzero(begins_line[indices] | (np.diff(indices, prepend=-2) > 1))
+        counts = np.diff(starts, append=len(indices))
+        indices = indices[np.repeat(counts > 1, counts)]
+        return Streamlines(self.points.take(indices, axis=0), counts[counts > 1])
 
     def flipped(self, which: Array) -> "Streamlines":
         order = np.arange(len(self.points))

@@ -83,7 +83,7 @@ def streamline_weights(store: VisitStore, volumes: Array, step: float) -> Weight
 
     `step` is the length of a step in mm.
     """
-    logarithms = np.zeros(count := sum(visits.count for visits in store), np.float32)
+    logarithms = np.zeros(count := sum(visits.streamlines for visits in store), np.float32)
     # For each fixel: μ TD − FD, μ TD, and the mean of F with its exponential.
     table = np.zeros((len(volumes), 4), np.float32)
     table[:, 3] = 1
@@ -115,9 +115,9 @@ def _pass(
     """Improve every F, and return each fixel's sums (fixels, 2) of exp(F) and of F over steps."""
     sums, first = np.zeros((len(table), 2)), 0
     for visits in store:
-        part = logarithms[first : first + visits.count]
+        part = logarithms[first : first + visits.streamlines]
         _improve(*visits, part, table, float(per_step), float(penalty), sums)
-        first += visits.count
+        first += visits.streamlines
     return sums
 
 

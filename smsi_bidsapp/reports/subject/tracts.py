@@ -11,13 +11,15 @@ from smsi_bidsapp.analysis.tracts.streamlines import Streamlines
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.models.declaration import Parameter
 from smsi_bidsapp.registration.sampling import apply_matrix
-from smsi_bidsapp.reports.charts import as_figure, literal, new_chart
+from smsi_bidsapp.reports.charts import COLOURS, as_figure, literal, new_chart
 from smsi_bidsapp.reports.sections import Figure
 from smsi_bidsapp.reports.slices import coloured, encode, unit_of
 
 _PIXELS_ACROSS, _MOST_DRAWN = 380, 2500
 # The world axes that run across, up and towards the eye, and the sign of the last.
 _VIEWS = ((0, 2, 1, -1), (1, 2, 0, -1), (0, 1, 2, 1))
+# The height of one bundle's profile, and the distance between two as a multiple of the scale.
+_ROW_INCHES, _ROW_PITCH = 0.75, 1.2
 _KEY = "From behind, the side and above; the subject's left, or back, is on the left."
 
 
@@ -93,14 +95,28 @@ def profile_figure(
     bundles: Sequence[Bundle], maps: Mapping[str, list[tuple[Parameter, Array]]]
 ) -> Figure:
     """`maps` holds the same kinds of values for each bundle, by its name."""
-    columns = len(maps[bundles[0].name])
-    canvas, axes = new_chart(len(bundles) * columns, columns=columns, height=2.1)
-    panels = ((bundle, *own) for bundle in bundles for own in maps[bundle.name])
-    for axis, (bundle, parameter, values) in zip(axes, panels, strict=True):
-        low, median, high = bundle.profile(values, (0.25, 0.5, 0.75))
-        axis.fill_between(range(NODES), low, high, alpha=0.25)
-        axis.plot(median)
-        axis.set_title(literal(f"{bundle.name}: {parameter.label}"), size=9)
-        axis.set_xlabel(f"node, {bundle.course}", size=8)
-        axis.set_ylabel(unit_of(parameter), size=8)
-    return as_figure(canvas, "Profiles", "Median and quartiles over a bundle's streamlines.")
+    kinds = [parameter for parameter, _ in maps[bundles[0].name]]
+    canvas, axes = new_chart(len(kinds), height=0.6 + _ROW_INCHES * len(bundles), width=3.6)
+    # One panel for each map is drawn many times faster than a panel for each bundle too.
+    bases, nodes = -_ROW_PITCH * np.arange(len(bundles)), np.arange(NODES)
+    for column, (axis, parameter) in enumerate(zip(axes, kinds, strict=True)):
+        profiles = np.array(
+            [b.profile(maps[b.name][column][1], (0.25, 0.5, 0.75)) for b in bundles]
+        )
+        known = profiles[np.isfinite(profiles)]
+        low, high = np.percentile(known, [0.5, 99.5]) if len(known) else parameter.display
+        heights = np.clip((profiles - low) / (high - low or 1), 0, 1) + bases[:, None, None]
+        for lower, median, upper in heights:
+            axis.fill_between(nodes, lower, upper, alpha=0.25, color=COLOURS[0], linewidth=0)
+            axis.plot(median, color=COLOURS[0])
+        axis.hlines([*bases, *(bases + 1)], 0, NODES - 1, color="#cccccc", linewidth=0.5, zorder=0)
+        labels = [literal(f"{b.name}\n{b.course}") for b in bundles] if column == 0 else []
+        axis.set_yticks(bases[: len(labels)] + 0.5, labels, fontsize=8)
+        scale = f"{low:.2g} to {high:.2g} {unit_of(parameter)}"
+        axis.set_title(literal(f"{parameter.label}\n{scale}"), size=9)
+        axis.set(xlabel="Node", ylim=(bases[-1] - 0.1, 1.1))
+    caption = (
+        "The median and the quartiles over each bundle's streamlines. All bundles share a map's "
+        "scale, which runs from the lower grey line of a row to the upper one."
+    )
+    return as_figure(canvas, "Profiles", caption)
