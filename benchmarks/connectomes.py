@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.scans import read
-from benchmarks.timing import mrtrix, scratch
+from benchmarks.timing import mrtrix, scratch, timed_command
 
 
 def matrix(stem, atlas, statistic):
@@ -22,7 +22,9 @@ def tck2connectome(stem, atlas, radius=4, *, fod=None):
             white = read(f"{stem}_atlas-tissue_dseg.nii.gz") == 1
             image = nib.Nifti1Image(white.astype(np.float32), nib.load(fod).affine)
             nib.save(image, mask := folder / "white.nii")
-            mrtrix("tcksift2", tracks, fod, weights := folder / "weights.txt", "-proc_mask", mask)
+            # With no threads, tcksift2 3.0.3 leaves out every fixel and gives equal weights.
+            weights, settings = folder / "weights.txt", ("-proc_mask", mask, "-nthreads", 1)
+            timed_command("tcksift2", tracks, fod, weights, *settings, "-quiet")
             flags += ["-tck_weights_in", weights]
         mrtrix("tck2connectome", tracks, nodes, folder / "matrix.csv", *flags)
         return np.loadtxt(folder / "matrix.csv", delimiter=",")

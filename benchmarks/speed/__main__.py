@@ -22,6 +22,7 @@ main(
         preprocessing.against_pyhysco,
         registration.against_syn,
         tracking.tracking,
+        tracking.tracking_costs,
         *whole_subject.CASES,
         *group.CASES,
         *template.CASES,

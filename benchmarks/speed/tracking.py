@@ -1,11 +1,14 @@
-"""Probabilistic tracking beside MRtrix3's iFOD2, on one fODF image."""
+"""Probabilistic tracking beside MRtrix3's iFOD2, on one fODF image; and what tracking adds to a run."""
 
 import numpy as np
 
 from benchmarks.fibres import tckgen_command
+from benchmarks.memory import measured
 from benchmarks.scans import data_folder, load_scan
+from benchmarks.speed.whole_subject import APP
 from benchmarks.tables import table
 from benchmarks.timing import mrtrix, scratch, timed
+from benchmarks.validation.tracker import preprocess
 from smsi_bidsapp.analysis.tracts.csd import csd_fodfs
 from smsi_bidsapp.analysis.tracts.tracking import FodfTracker
 from smsi_bidsapp.io.formats.tractograms import write_tck
@@ -37,3 +40,27 @@ def tracking():
             rate = count / seconds
             rows.append([title, f"{rate:,.0f}", f"{theirs:,.0f}", f"{rate / theirs:.0f}"])
     return table(["Our streamlines", "Ours", "`tckgen` iFOD2", "Ratio"], rows)
+
+
+def cost_rows(folder):
+    """`folder` has the preprocessed `sub-axial`. Each row adds to the run of the row before."""
+    atlas = data_folder() / "hcp842"
+    command = [*APP, folder / "bids", folder / "cost", "participant", "--skip-bids-validation"]
+    command += ["--preprocessed", "--debias", "none", "--models", "dti", "--session-id", "AP"]
+    command += ["--nprocs", 1, "--atlases", f"HCP842={atlas}", f"CerebrA={atlas}"]
+    jobs = {
+        "DTI and two atlases": [],
+        "Nothing more: the cost of a rerun": [],
+        "CSD, 27 bundles and their profiles": ["--tractography"],
+        "A connectome": ["--connectome", "CerebrA"],
+        "One of ten million streamlines": ["--connectome", "CerebrA", "--streamlines", 10**7],
+    }
+    for title, flags in jobs.items():
+        use = measured(*command, *flags)
+        yield [title, use.cpu, use.gigabytes]
+
+
+def tracking_costs():
+    with scratch() as folder:
+        preprocess(folder)
+        return table(["Job", "CPU-seconds", "Peak memory, GB"], list(cost_rows(folder)), 1)

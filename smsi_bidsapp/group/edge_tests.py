@@ -78,7 +78,7 @@ def common_edges(
         is_expected = is_used & (np.array(acquisitions) == acquisition)
         if not (has_matrix := is_expected & stack.has_matrix).any():
             continue
-        codes = codes_of(subjects[scan] for scan in np.flatnonzero(has_matrix))
+        codes = codes_of(subjects[scan] for scan in np.flatnonzero(has_matrix).tolist())
         shares = pooled(is_present[has_matrix].astype(np.float32), codes).mean(axis=0)
         is_common = shares > _LEAST_PRESENCE
         values = np.where(has_matrix[:, None], stack.values[:, is_common], np.nan)

@@ -87,7 +87,10 @@ def test_a_real_head_that_nods_is_warned_of(real_data, tmp_path):
     flags = "--models", "dti", "--denoise", "none", "--unring", "none", "--debias", "none"
     run_participants(tmp_path / "bids", tmp_path / "out", *flags)
     motion = read_table(tmp_path / "out/sub-01/dwi/sub-01_desc-confounds_timeseries.tsv")
-    nods = np.abs(np.degrees(motion.numbers("rot_x")))
-    assert nods[[7, 15]] == pytest.approx(8, abs=0.7)
-    assert np.delete(nods, [7, 15]).max() < 0.7
+    # The nods are known only against the other weighted volumes. The real b0 may lie otherwise.
+    angles = np.degrees(motion.numbers("rot_x"))
+    nods = np.abs(angles - np.median(angles))
+    assert nods[[7, 15]] == pytest.approx(8, abs=0.35)
+    assert np.delete(nods, [0, 7, 15]).max() < 0.35
+    assert nods[0] < 1
     assert "moved suddenly" in report_warnings(tmp_path / "out", "01")

@@ -82,4 +82,4 @@ def test_a_real_heads_matrices_agree_with_mrtrixs(real_data, tmp_path):
     assert np.nansum(np.abs(counts - tck2connectome(stem, "CerebrA", radius))) <= 8
     fod = f"{stem}_model-csd_param-fod_dwimap.nii.gz"
     theirs = tck2connectome(stem, "CerebrA", radius, fod=fod)
-    assert min(agreement(matrix(stem, "CerebrA", "weight"), theirs)) > 0.96
+    assert min(agreement(matrix(stem, "CerebrA", "weight"), theirs)) > 0.985
