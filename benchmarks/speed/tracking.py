@@ -1,4 +1,4 @@
-"""Probabilistic tracking beside MRtrix3's iFOD2, on one fODF image; and what tracking adds to a run."""
+"""Tracking beside MRtrix3's iFOD2 on one fODF image, and what tracking adds to a run."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def tracking():
 
 
 def cost_rows(folder):
-    """`folder` has the preprocessed `sub-axial`. Each row adds to the run of the row before."""
+    """`folder` has the preprocessed `sub-axial`. Later runs reuse the first one's maps."""
     atlas = data_folder() / "hcp842"
     command = [*APP, folder / "bids", folder / "cost", "participant", "--skip-bids-validation"]
     command += ["--preprocessed", "--debias", "none", "--models", "dti", "--session-id", "AP"]

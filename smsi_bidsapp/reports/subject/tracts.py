@@ -104,8 +104,8 @@ def profile_figure(
             [b.profile(maps[b.name][column][1], (0.25, 0.5, 0.75)) for b in bundles]
         )
         known = profiles[np.isfinite(profiles)]
-        low, high = np.percentile(known, [0.5, 99.5]) if len(known) else parameter.display
-        heights = np.clip((profiles - low) / (high - low or 1), 0, 1) + bases[:, None, None]
+        low, high = (known.min(), known.max()) if len(known) else parameter.display
+        heights = (profiles - low) / (high - low or 1) + bases[:, None, None]
         for lower, median, upper in heights:
             axis.fill_between(nodes, lower, upper, alpha=0.25, color=COLOURS[0], linewidth=0)
             axis.plot(median, color=COLOURS[0])
