@@ -6,12 +6,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks.cohorts import write_columns
 from benchmarks.connectomes import agreement, matrix, tck2connectome
 from benchmarks.studies import write_study
 from benchmarks.validation.tracts import SHAPE, TRUE_FFA, crossing_phantom
 from smsi_bidsapp.io.formats.tables import read_table
 from smsi_bidsapp.simulate import add_noise, isotropic_signal, protocol
-from tests.helpers import QUICK, participant
+from tests.helpers import QUICK, participant, run_app
 
 NAMES = {3: "west", 5: "east", 7: "south", 8: "north", 9: "White-Matter"}
 
@@ -55,6 +56,30 @@ def test_an_edge_has_the_values_of_the_fascicle_that_it_follows(crossing, tmp_pa
     assert np.array_equal(np.isnan(length), counts == 0)
     assert not list(stem.parent.glob("*streamlines*"))
     assert "Connections of ends" in (tmp_path / "sub-01.html").read_text()
+
+
+def test_the_group_level_finds_the_edge_whose_fibres_differ(crossing, tmp_path):
+    root, acquisition = crossing[0], protocol("clinical")
+    image = nib.load(root / "bids/sub-01/dwi/sub-01_dwi.nii")
+    data, affine = image.get_fdata(), image.affine
+    rng, scans = np.random.default_rng(0), {}
+    for index in range(6):
+        # In the last three, the western part of one bundle has a tenth of slower, isotropic water.
+        scan = data.copy()
+        scan[2:8] += 0.1 * (index > 2) * (1000 * isotropic_signal(acquisition, 0.9) - scan[2:8])
+        scans[str(index)] = add_noise(scan, 10, rng)
+    masks = write_study(tmp_path / "bids", scans, acquisition, affine=affine)
+    subjects = [f"sub-{name}" for name in scans]
+    write_columns(tmp_path / "bids/participants.tsv", participant_id=subjects, group=list("aaabbb"))
+    flags = [*QUICK, *masks, "--streamlines", 1000, "--set", "tractography.method=csd"]
+    atlas = f"ends={root / 'ends.nii.gz'}"
+    assert participant(tmp_path / "bids", tmp_path / "out", *flags, "--connectome", atlas) == 0
+    assert run_app(tmp_path / "bids", tmp_path / "out", "group", "--compare", "group") == 0
+    table = read_table(tmp_path / "out/group/edge_compare.tsv")
+    keys = zip(*map(table.texts, ("matrix", "region_a", "region_b")), strict=True)
+    differences = dict(zip(keys, table.numbers("difference"), strict=True))
+    assert differences["dtifa", "west", "east"] < -0.01
+    assert abs(differences["dtifa", "south", "north"]) < 0.005
 
 
 def test_atlases_without_grey_matter_are_refused(crossing, real_data, tmp_path, capsys):
