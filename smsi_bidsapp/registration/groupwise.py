@@ -18,6 +18,7 @@ from smsi_bidsapp.core.errors import DataError
 from smsi_bidsapp.core.types import Array
 from smsi_bidsapp.registration.affine import register_linearly
 from smsi_bidsapp.registration.brain_size import brain_scale
+from smsi_bidsapp.registration.fields import vectors_at
 from smsi_bidsapp.registration.nonlinear import register
 from smsi_bidsapp.registration.sampling import apply_matrix, bounding_box
 from smsi_bidsapp.registration.volume import Volume, sample, world_points
@@ -281,4 +282,6 @@ def _mean_at(
 
 def _vectors_at(field: Array, grid: Array, points: Array) -> Array:
     """Interpolate a field (x, y, z, 3) at world points (…, 3). Its edge continues outwards."""
-    return np.stack([sample(field[..., i], grid, points, 1, "nearest") for i in range(3)], axis=-1)
+    voxels = apply_matrix(np.linalg.inv(grid), points).reshape(-1, 3)
+    vectors = vectors_at(np.ascontiguousarray(field, np.float32), voxels)
+    return np.asarray(vectors.reshape(points.shape), np.float32)
