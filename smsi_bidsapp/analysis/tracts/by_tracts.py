@@ -95,13 +95,9 @@ class TractBundle:
             is_seed &= self.gates[1].distances(own) < self.gates[-1].position
         return is_seed
 
-    def passing(
-        self, corridor: Corridor, lines: Streamlines, in_template: Array, to_template: Mapping
-    ) -> Streamlines:
-        """The stretches that run through the gates in turn, inside the tract.
-
-        `in_template` (points, 3) is `to_template` of the streamlines' points.
-        """
+    def passing(self, corridor: Corridor, lines: Streamlines, to_template: Mapping) -> Streamlines:
+        """The stretches that run through the gates in turn, inside the tract."""
+        in_template = to_template(lines.points)
         is_held = corridor.holds(in_template)
         stretches = Streamlines(in_template, lines.counts).stretches(is_held)
         points = self._mirrored(stretches.points)
@@ -248,10 +244,16 @@ class TractSelection:
         self._tracker, self._whole, self._settings = tracker, whole, settings
         self._places, self._to_voxels = field[tracker.region], np.linalg.inv(affine)
         self._field = np.ascontiguousarray(field, np.float32)
-        self._whole_in_template = self._to_template(whole.points)
 
     def find(self, sought: TractBundle, corridor: Corridor, count: int) -> Bundle:
-        """Seeding goes on in rounds, because some tracts pass one seed in a hundred."""
+        """Seeding goes on in rounds, because some tracts pass one seed in a hundred.
+
+        The whole tractogram is searched only if `count` is 0. Its rules for the ends favour some
+        parts of a bundle, and not the same ones in every head.
+        """
+        if not count:
+            passing = sought.passing(corridor, self._whole, self._to_template)
+            return sought.bundle(passing, self._to_template)
         region = self._tracker.region
         seeds, within = np.zeros((2, *region.shape), bool)
         seeds[region], within[region] = (
@@ -259,16 +261,15 @@ class TractSelection:
             corridor.holds(self._places),
         )
         within = ndimage.binary_dilation(within)
-        found = [sought.passing(corridor, self._whole, self._whole_in_template, self._to_template)]
-        for turn in range(_ROUNDS if count else 0):
+        found: list[Streamlines] = []
+        for turn in range(_ROUNDS):
             if sum(map(len, found)) >= _ENOUGH * count:
                 break
             settings = self._settings | {"seed": self._settings["seed"] + 1 + turn}
             lines = self._tracker.track(
                 -(-count // _ROUNDS_IN_COUNT), seeds=seeds, within=within, **settings
             )
-            in_template = self._to_template(lines.points)
-            found.append(sought.passing(corridor, lines, in_template, self._to_template))
+            found.append(sought.passing(corridor, lines, self._to_template))
         return sought.bundle(Streamlines.joined(found), self._to_template)
 
     def _to_template(self, points: Array) -> Array:

@@ -46,7 +46,7 @@ TRACKING_OPTIONS = (
     Option(
         "bundle_count",
         5_000,
-        "Further streamlines seeded in each bundle's own region. With HCP842, seeding ends once a "
+        "Streamlines seeded in each bundle's own region. With HCP842, seeding ends once a "
         "bundle has a twentieth of this, or else at twelve times this",
         bounds=(0, 10**6),
         integer=True,
