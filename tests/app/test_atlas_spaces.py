@@ -121,7 +121,7 @@ def test_one_folder_serves_every_word_of_the_command(real_data, tmp_path, monkey
         f"hcp842={folder}",
         f"jhu={fsl}",
     ]
-    flags = {"atlases": words, "templates": [], "model_bundles": []}
+    flags = {"atlases": words, "templates": [], "model_bundles": [], "connectome": []}
     flags |= {"output_spaces": ["ICBM152"], "bundle_space": "ICBM152"}
     planner = AnatomyPlanner(Request(flags, {}, 0), [Dataset.at(tmp_path)], [])
     kin, by_name, by_suffix, tracts, jhu = (atlas.template for atlas in planner._shared)
